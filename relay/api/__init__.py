@@ -1,0 +1,1 @@
+"""What a plugin is written against. The public names are re-exported by `relay`."""

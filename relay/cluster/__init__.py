@@ -1,0 +1,1 @@
+"""Leases and checkpoints in JetStream's key-value store."""

@@ -1,0 +1,1 @@
+"""The running process: supervision, reload, the control socket and systemd."""

@@ -1,0 +1,1 @@
+"""Paths, matches and templates: one small language, compiled at load, over exact JSON."""

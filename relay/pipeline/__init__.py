@@ -1,0 +1,1 @@
+"""Intake (source to journal) and delivery (journal to sink)."""

@@ -1,0 +1,1 @@
+"""What to do with each upstream frame. No I/O: frames in, items and replies out."""

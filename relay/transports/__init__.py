@@ -1,0 +1,1 @@
+"""The network clients that sources, providers and sinks build on."""

@@ -1,0 +1,1 @@
+"""The HTTP surface: health, status, metrics, the page and served sinks."""
