@@ -70,7 +70,7 @@ class LineSink(Sink):
         if self._unconfirmed:
             messages = self._without_written(messages)
         if messages:
-            self._unconfirmed = messages
+            self._unconfirmed = list(messages)
             self._writing = asyncio.create_task(self.run_blocking(self.write, to_lines(messages)))
             # Retrieved here as well, since nobody may be waiting by the time it fails.
             self._writing.add_done_callback(lambda task: task.cancelled() or task.exception())
