@@ -1,7 +1,8 @@
 """The base of every options model, and the option groups that many plugins share."""
 
 import ssl
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Self, Union, get_args, get_origin
@@ -31,12 +32,22 @@ def _takes_only_lists(annotation: Any) -> bool:
     return (origin or annotation) in (list, tuple, set, frozenset, Sequence)
 
 
+def resolve_path(path: Path, folder: Path) -> Path:
+    """A path from a config that is in `folder`. Raises `ValueError`."""
+    if "\0" in str(path) or "\n" in str(path):
+        raise ValueError("expected the path of a file, not its contents")
+    try:
+        return folder / path.expanduser()
+    except RuntimeError:
+        raise ValueError(f"there is no home folder for {path.parts[0]}") from None
+
+
 def _settle(value: Any, folder: Path) -> Any:
     if isinstance(value, SecretStr):
         keep_secret(value.get_secret_value())
     elif isinstance(value, Path):
-        return folder / value.expanduser()
-    elif type(value) in (list, tuple):
+        return resolve_path(value, folder)
+    elif type(value) in (list, tuple, set, frozenset):
         return type(value)(_settle(element, folder) for element in value)
     elif type(value) is dict:
         return {name: _settle(element, folder) for name, element in value.items()}
@@ -109,25 +120,32 @@ class Tls(Options):
 
     def client_context(self) -> ssl.SSLContext:
         """Reads the files anew, so call it for each connection. Raises `ValueError`."""
-        for file in filter(None, (self.ca, self.cert, self.key)):
-            try:
-                file.open("rb").close()
-            except OSError as error:
-                raise ValueError(explain_file_error(file, error)) from None
-        try:
+        with loading_tls_files(self.ca, self.cert, self.key):
             context = ssl.create_default_context(cafile=self.ca)
             if self.cert:
                 # An empty password, so that an encrypted key fails and does not prompt.
                 context.load_cert_chain(self.cert, self.key, password="")
-        except ssl.SSLError as error:
-            raise ValueError(
-                f"the TLS files must be PEM, with an unencrypted key that fits the certificate "
-                f"({error.reason or error})"
-            ) from None
         if not self.verify:
             context.check_hostname = False
             context.verify_mode = ssl.CERT_NONE
         return context
+
+
+@contextmanager
+def loading_tls_files(*files: Path | None) -> Iterator[None]:
+    """Raises `ValueError` with the cause, since OpenSSL's own errors name no file."""
+    for file in filter(None, files):
+        try:
+            file.open("rb").close()
+        except OSError as error:
+            raise ValueError(explain_file_error(file, error)) from None
+    try:
+        yield
+    except OSError as error:
+        raise ValueError(
+            "the TLS files must be PEM, with an unencrypted key that fits the certificate "
+            f"({getattr(error, 'reason', None) or error})"
+        ) from None
 
 
 def explain_file_error(file: Path, error: OSError) -> str:
