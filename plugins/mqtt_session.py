@@ -1,0 +1,221 @@
+"""A sink's dealings with its broker, across connections: version, status, events and discovery."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from relay import Message, Retry, SinkContext
+
+from .home_assistant import HomeAssistant
+from .mqtt_address import LONGEST_TEXT, Address
+from .mqtt_connection import Connection, Publication, VersionRefused
+from .mqtt_link import HungUp
+from .mqtt_paho import Login, event_properties
+from .mqtt_poison import PoisonFinder
+
+if TYPE_CHECKING:
+    from .mqtt import MqttSink
+
+log = logging.getLogger("relay.mqtt")
+
+GOODBYE_TIMEOUT = 0.5
+_properties = lru_cache(maxsize=256)(event_properties)
+
+
+class _Housekeeping:
+    """The receipt of status and discovery messages, which have no dead letters to go to."""
+
+    def __init__(self, sink: str) -> None:
+        self._sink = sink
+        self._warned = False
+
+    def ack(self) -> None:
+        pass
+
+    def reject(self, reason: str) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning("sink %s: status or discovery is incomplete: %s", self._sink, reason)
+
+
+class Session:
+    def __init__(
+        self,
+        options: "MqttSink.Options",
+        context: SinkContext,
+        client_id: str,
+        status_topic: str | None,
+    ) -> None:
+        self._options = options
+        self._context = context
+        self._address = address = Address.parse(options.url)
+        self._login = Login(
+            client_id=client_id,
+            username=options.username or address.username,
+            password=options.password.get_secret_value() if options.password else address.password,
+            keepalive=math.ceil(options.keepalive),
+            will_topic=status_topic,
+            will_qos=min(options.qos, 1),
+        )
+        self._expiry = math.ceil(options.message_expiry) if options.message_expiry else None
+        self._poison = PoisonFinder(options.probe_topic)
+        self._discovery: HomeAssistant | None = None
+        if options.home_assistant and status_topic:
+            self._discovery = HomeAssistant(options.home_assistant, context, status_topic)
+        self._housekeeping = _Housekeeping(context.name)
+        self._connection: Connection | None = None
+        self._spoke_v5 = False
+        self._turn = asyncio.Lock()
+        self._announcer: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        options = self._options
+        self._connection = connection = await self._negotiate()
+        self._spoke_v5 |= connection.v5
+        self._housekeeping = _Housekeeping(self._context.name)
+        if options.retain and not connection.retains:
+            raise Retry("the broker keeps no retained messages; remove retain: true")
+        if options.version == "5" and not connection.v5:
+            log.info("sink %s: the broker refuses MQTT 5, so using 3.1.1", self._context.name)
+        if connection.qos != options.qos:
+            log.warning("sink %s: the broker refuses QoS 2, so using QoS 1", self._context.name)
+        await self._say_status(connection, b"online")
+        if self._discovery:
+            self._discovery.connected()
+            connection.subscribe(self._discovery.birth_topic)
+        if connection.failure:
+            raise connection.failure
+        connection.on_idle_loss = self._context.connection_lost
+
+    async def send(self, messages: Sequence[Message]) -> None:
+        async with self._turn:
+            connection = self._connected()
+            publications = self._publications(messages, connection.v5)
+            if discovery := self._discovery:
+                # Before the events, since a message once acknowledged is never seen again.
+                discovery.observe(message.event for message in messages if not message.replay)
+                for message in messages if self._options.retain else ():
+                    if not message.settled:
+                        topic = self._options.topic.topic(message.event)
+                        discovery.retained(topic, message.event.source)
+                await self._announce(connection, discovery)
+            await self._poison.publish(connection, publications)
+
+    async def sources_changed(self, states: Mapping[str, str]) -> None:
+        if discovery := self._discovery:
+            async with self._turn:
+                connection = self._connected()
+                for topic in discovery.sources_changed(states):
+                    connection.subscribe(topic)
+                await self._announce(connection, discovery)
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if self._announcer:
+            self._announcer.cancel()
+            self._announcer = None
+        if connection is None:
+            return
+        connection.on_idle_loss = None
+        try:
+            # Where there is no goodbye, the will says `offline`.
+            if not connection.unacknowledged:
+                with suppress(Retry, TimeoutError):
+                    async with asyncio.timeout(GOODBYE_TIMEOUT):
+                        await self._say_status(connection, b"offline")
+                        await connection.disconnect()
+        finally:
+            connection.abort()
+
+    def _connected(self) -> Connection:
+        if self._connection is None:
+            raise Retry("not connected")
+        return self._connection
+
+    async def _negotiate(self) -> Connection:
+        if self._options.version != "5":
+            return await self._connect(v5=False)
+        try:
+            return await self._connect(v5=True)
+        except VersionRefused:
+            return await self._connect(v5=False)
+        except HungUp:
+            if self._spoke_v5:
+                raise
+        # Some old brokers hang up on version 5, but so does a bad link. Falling back would hide
+        # ACL denials, so do it only if 5 fails again just after 3.1.1 has worked.
+        (await self._connect(v5=False)).abort()
+        try:
+            return await self._connect(v5=True)
+        except (HungUp, VersionRefused):
+            return await self._connect(v5=False)
+
+    async def _connect(self, *, v5: bool) -> Connection:
+        connection = Connection(
+            self._login,
+            v5=v5,
+            qos=self._options.qos,
+            max_packet_size=self._options.max_packet_size,
+            heard=self._heard,
+        )
+        try:
+            await connection.open(self._address, self._options.tls)
+        except HungUp:
+            hint = "a client certificate" if self._address.secure else "TLS"
+            raise HungUp(
+                f"{self._address} hung up before answering; if it is up, does it need {hint}?"
+            ) from None
+        return connection
+
+    def _publications(self, messages: Sequence[Message], v5: bool) -> list[Publication]:
+        topic_of, retain, expiry = self._options.topic.topic, self._options.retain, self._expiry
+        publications = []
+        properties = b""
+        for message in messages:
+            event = message.event
+            # The template was checked at load, and it makes inserted values harmless.
+            topic = topic_of(event).encode(errors="replace")
+            if len(topic) > LONGEST_TEXT:
+                message.reject(
+                    f"the topic has {len(topic):,} bytes, and MQTT allows {LONGEST_TEXT:,}"
+                )
+                continue
+            if v5:
+                event_id = event.id.encode()
+                properties = _properties(message.content_type, expiry, len(event_id)) + event_id
+            publications.append(Publication(topic, message.payload, retain, message, properties))
+        return publications
+
+    async def _say_status(self, connection: Connection, status: bytes) -> None:
+        if topic := self._login.will_topic:
+            await self._retain(connection, {topic: status})
+
+    async def _retain(self, connection: Connection, payloads: Mapping[str, bytes]) -> None:
+        await connection.publish(
+            Publication(topic.encode(errors="replace"), payload, True, self._housekeeping)
+            for topic, payload in payloads.items()
+        )
+
+    async def _announce(self, connection: Connection, discovery: HomeAssistant) -> None:
+        while payloads := discovery.take_unsent():
+            await self._retain(connection, payloads)
+            discovery.sent(payloads)
+
+    def _heard(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._discovery and self._connection:
+            self._discovery.heard(topic, payload, retained)
+            if self._announcer is None or self._announcer.done():
+                self._announcer = asyncio.create_task(
+                    self._announce_unasked(self._connection, self._discovery)
+                )
+
+    async def _announce_unasked(self, connection: Connection, discovery: HomeAssistant) -> None:
+        try:
+            async with self._turn:
+                await self._announce(connection, discovery)
+        except Retry as error:
+            self._context.connection_lost(error)

@@ -1,0 +1,86 @@
+"""An MQTT client that collects what a broker delivers."""
+
+import threading
+import uuid
+
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from tests.support.waiting import PATIENCE, wait_for
+
+
+class Subscriber:
+    """Subscribed once it is made. It runs on its own thread, and reconnects by itself.
+
+    `messages` holds paho's: `topic`, `payload`, `qos`, `retain` and, on v5, `properties`.
+    `persistent` has the broker queue messages while it is away. nats-server needs `v5=False`.
+    End it with `close()` or `with`, or hand it to the `started` fixture.
+    """
+
+    def __init__(
+        self, port, topic="#", *, qos=1, v5=True, persistent=False, username=None, password=None
+    ):
+        self.messages = []
+        self.subscribed = threading.Event()
+        self.client = client = Client(
+            CallbackAPIVersion.VERSION2,
+            f"subscriber-{uuid.uuid4().hex[:12]}",
+            clean_session=None if v5 else not persistent,
+            protocol=MQTTv5 if v5 else MQTTv311,
+        )
+        client.on_connect = lambda *_: client.subscribe(topic, qos)
+        client.on_subscribe = lambda *_: self.subscribed.set()
+        client.on_disconnect = lambda *_: self.subscribed.clear()
+        client.on_message = lambda _, __, message: self.messages.append(message)
+        client.reconnect_delay_set(0.05, 0.2)
+        if username:
+            client.username_pw_set(username, password)
+        session = {}
+        if v5:
+            properties = Properties(PacketTypes.CONNECT)
+            properties.ReceiveMaximum = 65535  # or mosquitto sends 20 at a time
+            properties.SessionExpiryInterval = 3600 if persistent else 0
+            session = {"clean_start": not persistent, "properties": properties}
+        client.connect("127.0.0.1", port, **session)
+        client.loop_start()
+        if not self.subscribed.wait(PATIENCE):
+            self.close()
+            raise AssertionError(f"could not subscribe to {topic} on port {port}")
+
+    @property
+    def payloads(self):
+        return [message.payload for message in self.messages[:]]
+
+    @property
+    def latest(self):
+        """Each topic's last payload."""
+        return {message.topic: message.payload for message in self.messages[:]}
+
+    def wait(self, count, timeout=PATIENCE):
+        """The messages, once there are at least `count`."""
+        wait_for(
+            lambda: len(self.messages) >= count,
+            lambda: f"{count} MQTT messages, got {len(self.messages)}",
+            timeout,
+        )
+        return self.messages[:]
+
+    def publish(self, topic, payload, retain=False):
+        self.client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(PATIENCE)
+
+    def start(self):
+        return self
+
+    def close(self):
+        # Not `loop_stop`, which can wait a second or for ever. The thread ends by itself.
+        self.client.disconnect()
+
+    kill = close
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
