@@ -16,7 +16,11 @@ from relay.language.match import Match
 from relay.language.path import MISSING, Path
 from relay.language.scope import Frame
 from relay.language.template import Body, Template
+from relay.rules.session import Session
+from relay.rules.spec import Rules
+from relay.transports.feed import FeedSource, Provider
 from relay.transports.nats import NatsConnection, NatsOptions
+from relay.transports.request import Request, SseRequest, WebSocketRequest
 
 __all__ = [
     "MISSING",
@@ -25,6 +29,7 @@ __all__ = [
     "Duration",
     "Event",
     "Fatal",
+    "FeedSource",
     "Format",
     "Frame",
     "History",
@@ -37,17 +42,23 @@ __all__ = [
     "NatsOptions",
     "Options",
     "Path",
+    "Provider",
     "Reject",
+    "Request",
     "Retry",
+    "Rules",
     "Secret",
     "ServedSink",
+    "Session",
     "Sink",
     "SinkContext",
     "Size",
     "Source",
+    "SseRequest",
     "Template",
     "Tls",
     "Transform",
+    "WebSocketRequest",
     "decode_json",
     "encode_json",
     "excerpt",
