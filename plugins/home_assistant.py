@@ -4,7 +4,7 @@ A sensor has a state topic of its own, so it works whatever the sink's format. I
 while two topics say `online`: the sink's status, which the will covers, and its source's.
 
 In a cluster both topics belong to one node, and a sensor's config names those of the node that
-runs its source. A node that gains a source rewrites the configs. One on standby leaves configs
+runs its source. The node where it goes live rewrites the configs. One on standby leaves configs
 and states alone, so neither its will nor its backlog touches a sensor that is fed elsewhere.
 """
 
@@ -34,7 +34,9 @@ from .mqtt_address import check_topic
 log = logging.getLogger("relay.mqtt")
 
 MOST_SENSORS = 2000
-_MOST_NOTES = 9000  # below what `context.memory` keeps, so that no sensor is forgotten
+# These stay below what `context.memory` keeps, so that no sensor is forgotten.
+_MOST_NOTES = 5000
+_LONGEST_NOTED_TOPIC = 256
 _LONGEST_STATE = 255
 _UNKNOWN = "None"
 _NOTE = "retained:"
@@ -72,6 +74,7 @@ class HomeAssistant:
         self._states: Mapping[str, str] | None = None
         self._unsent: dict[str, bytes] = {}
         self._values: dict[str, bytes] = {}
+        self._configs: dict[str, bytes] = {}
         self._warned: set[str] = set()
         self._owners: dict[str, str] = {}
         """The source of each retained topic. Kept in `context.memory`, with the sensors."""
@@ -92,7 +95,7 @@ class HomeAssistant:
         """Forget a topic only once it is cleared, so that a crash cannot strand it."""
         for topic, payload in payloads.items():
             if not payload:
-                for table in (self._owners, self._sensors, self._values):
+                for table in (self._owners, self._sensors, self._values, self._configs):
                     table.pop(topic, None)
                 self._context.memory.pop(_NOTE + topic, None)
 
@@ -109,15 +112,14 @@ class HomeAssistant:
             if moved or source not in states:
                 self._unsent[topic] = b""
         changed = [source for source, state in states.items() if state != before.get(source)]
-        gained = [
-            source
-            for source in changed
-            if before.get(source, "standby") == "standby" and self._runs(source)
-        ]
-        self._announce(gained)
         for source in changed:
             self._report(source)
-        return [f"{self._device_topic(source)}+/config" for source in gained if self._context.node]
+        if self._context.node is None:
+            self._announce([source for source in changed if source not in before])
+            return []
+        gained = [source for source in changed if states[source] == "live"]
+        self._announce(gained)
+        return [f"{self._device_topic(source)}+/config" for source in gained]
 
     def heard(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic == self.birth_topic:
@@ -127,6 +129,9 @@ class HomeAssistant:
                     self._report(source)
         elif retained and topic not in self._sensors:
             self._adopt(topic, payload)
+        elif topic in self._sensors and payload != self._configs.get(topic):
+            # Another node wrote it, perhaps on waking from a freeze. The next event takes it back.
+            self._configs.pop(topic, None)
 
     def observe(self, events: Iterable[Event]) -> None:
         newest: dict[tuple[str, str | None], tuple[Event, Any]] = {}
@@ -146,7 +151,8 @@ class HomeAssistant:
     def retained(self, topic: str, source: str) -> None:
         """Note a topic, to be cleared when its source is removed."""
         known = self._owners.get(topic)
-        if known != source and (known or len(self._owners) < _MOST_NOTES - 2 * MOST_SENSORS):
+        has_room = len(self._owners) < _MOST_NOTES and len(topic) <= _LONGEST_NOTED_TOPIC
+        if known != source and (known or has_room):
             self._note(topic, source)
 
     def _runs(self, source: str) -> bool:
@@ -207,7 +213,7 @@ class HomeAssistant:
         )
         sensor = {"unique_id": unique_id, "state_topic": state_topic}
         sensor |= self._describe(event, numeric)
-        if sensor != known or state_topic not in self._values:
+        if sensor != known or config_topic not in self._configs:
             self._configure(config_topic, event.source, sensor)
         text = number if numeric else _as_text(value)
         state = (text or _UNKNOWN).encode(errors="replace")
@@ -239,7 +245,8 @@ class HomeAssistant:
         self._note(topic, source)
         self._note(sensor["state_topic"], source)
         availability = [{"topic": self._status_topic}, {"topic": self._availability_topic(source)}]
-        self._unsent[topic] = encode_json({**sensor, "availability": availability})
+        config = encode_json({**sensor, "availability": availability})
+        self._configs[topic] = self._unsent[topic] = config
 
     def _note(self, topic: str, source: str) -> None:
         self._owners[topic] = source

@@ -54,6 +54,10 @@ class Refused(Retry):
     """The broker turned a publication down without saying whose fault that is."""
 
 
+class HungUpAfterRejecting(Retry):
+    """The broker rejected a message and then closed the connection, though it is well."""
+
+
 class Receipt(Protocol):
     def ack(self) -> None: ...
     def reject(self, reason: str) -> None: ...
@@ -88,6 +92,8 @@ class Connection:
         self.qos = qos
         self.retains = True
         self.failure: Retry | None = None
+        self.rejection: str | None = None
+        """Why the broker rejected a message, until it shows that it keeps the connection."""
         self.on_idle_loss: Callable[[Exception], None] | None = None
         self._codec = Codec(login, v5, heard)
         self._keepalive = login.keepalive
@@ -132,6 +138,18 @@ class Connection:
         self._flush()
         if self._in_flight:
             await self._wait()
+        if self.rejection:  # some builds of mosquitto hang up next, so find out now
+            await self.round_trip()
+
+    async def round_trip(self, padding: Iterable[str] = ()) -> None:
+        """Wait for the answer to a ping. `padding` goes first, in packets that change nothing."""
+        for topic in padding:
+            self._codec.unsubscribe(topic)
+        self._ping([])
+        self._flush()
+        while self._pings:
+            await self._wait()
+        self.rejection = None
 
     def subscribe(self, topic: str) -> None:
         self._codec.subscribe(topic)
@@ -168,6 +186,8 @@ class Connection:
         self._link.abort()
         if self.failure:
             return
+        if self.rejection and isinstance(error, HungUp):
+            error = HungUpAfterRejecting(f"{self.rejection}, and it closed the connection")
         self.failure = error
         self._queue.clear()
         if self._timer:
@@ -242,9 +262,9 @@ class Connection:
             self._fill()
         if self._codec.outgoing:
             self._flush()
-        elif self._in_flight:
+        elif self._in_flight or self._pings:
             self._link.hurry()
-        elif self._accepted:
+        if self._accepted and not self._in_flight:
             self._wake()
 
     def _read(self, data: bytes) -> None:
@@ -280,6 +300,7 @@ class Connection:
             if reason[0] != _NOT_AUTHORIZED and reason[0] not in _MESSAGE_FAULTS:
                 raise Refused(text) if reason[0] in _UNCLEAR_FAULTS else Retry(text)
             self._in_flight.pop(packet_id).receipt.reject(text)
+            self.rejection = text
 
     def _handle(self, packet: bytes, body: bytes) -> None:
         kind = packet[0]

@@ -12,22 +12,24 @@ from typing import cast
 
 from relay import Message, Retry
 
-from .mqtt_connection import Connection, Publication, Refused
+from .mqtt_connection import Connection, HungUpAfterRejecting, Publication, Refused
 from .mqtt_link import HungUp
 
 TRIALS = 3
 _ROUND_TRIPS = 16
-_PADDING = b"." * 64
+_PADDING = "." * 64
 _MOST_PROBES = 4096
+_WARY_FOR = 1000
 
 
 class _Probes:
     """The receipt of a trial's probes. A broker that denies them has still shown that it works."""
 
+    acknowledged = 0
     denied = False
 
     def ack(self) -> None:
-        pass
+        self.acknowledged += 1
 
     def reject(self, reason: str) -> None:
         self.denied = True
@@ -37,34 +39,52 @@ class PoisonFinder:
     """Publishes events. It outlives connections."""
 
     def __init__(self, probe_topic: str) -> None:
-        self._probe_topic = probe_topic.encode()
+        self._probe_topic = probe_topic
         self._suspects = 0
         self._accused: str | None = None
         self._trial = 0
+        self._probes_denied = False
 
     async def publish(self, connection: Connection, items: Sequence[Publication]) -> None:
         done = 0
-        while self._suspects and done < len(items):
-            await self._publish_alone(connection, items[done])
-            self._suspects -= 1
-            done += 1
         try:
+            while self._suspects and done < len(items):
+                await self._publish_alone(connection, items[done])
+                self._suspects -= 1
+                done += 1
             await connection.publish(items[done:])
+        except HungUpAfterRejecting:
+            # Such a broker's reason gets lost in the reset if more messages are on their way.
+            self._suspects = _WARY_FOR
+            raise
         except (HungUp, Refused):
-            self._suspects = connection.unacknowledged
+            self._suspects = self._suspects or connection.unacknowledged
             raise
 
     async def _publish_alone(self, connection: Connection, item: Publication) -> None:
         event_id = cast(Message, item.receipt).event.id
         trial = self._trial if event_id == self._accused else 0
-        self._accused = None  # whatever else happens, the trial starts over
+        self._accused = None  # unless it is set again below, the trial starts over
         probes = _Probes()
-        if trial:
-            await self._probe(connection, item, trial, probes)
+        try:
+            if trial:
+                await self._probe(connection, item, trial, probes)
+            else:
+                self._probes_denied = False
+        except (HungUp, HungUpAfterRejecting, Refused) as error:
+            if probes.denied or probes.acknowledged == 1:
+                # How an ACL denies: one answer, which on 3.1.1 is a success, and a hang-up.
+                self._accused, self._trial, self._probes_denied = event_id, 1, True
+            raise Retry(
+                f"{error}, also for a test message to {self._probe_topic}; if the network is "
+                "sound, check that the broker allows this qos, retain and probe_topic"
+            ) from None
         try:
             await connection.publish([item])
         except (HungUp, Refused) as error:
-            if not connection.unacknowledged or (isinstance(error, Refused) and probes.denied):
+            # A refusal means little unless the broker has just taken other messages.
+            unproven = isinstance(error, Refused) and trial and not probes.acknowledged
+            if unproven or not connection.unacknowledged:
                 raise
             if trial < TRIALS:
                 self._accused, self._trial = event_id, trial + 1
@@ -73,7 +93,6 @@ class PoisonFinder:
                 f"{error}, each time that it was sent this message ({len(item.payload):,} bytes to "
                 f"{item.shown_topic}), though it took others; check its size limit and topic rules"
             )
-            self._suspects = 0
             raise Retry(f"{error} over one message, which is now a dead letter") from None
 
     async def _probe(
@@ -81,14 +100,13 @@ class PoisonFinder:
     ) -> None:
         size = len(item.topic) + len(item.properties) + len(item.payload)
         count = min(size // len(_PADDING), _MOST_PROBES) // _ROUND_TRIPS + 1
-        probe = Publication(self._probe_topic, _PADDING, False, receipt)
-        try:
-            # Empty, so that nothing stays. A broker that forbids `retain` fails here.
-            await connection.publish([Publication(self._probe_topic, b"", item.retain, receipt)])
+        topic = self._probe_topic.encode()
+        if self._probes_denied:
             for _ in range(_ROUND_TRIPS * trial):
-                await connection.publish([probe] * count)
-        except (HungUp, Refused) as error:
-            raise Retry(
-                f"{error}, also for a test message to {probe.shown_topic}; if the network is "
-                "sound, check that the broker allows this qos, retain and probe_topic"
-            ) from None
+                await connection.round_trip([_PADDING] * count)
+            return
+        # Empty, so that nothing stays. A broker that forbids `retain` fails here.
+        await connection.publish([Publication(topic, b"", item.retain, receipt)])
+        probe = Publication(topic, _PADDING.encode(), False, receipt)
+        for _ in range(_ROUND_TRIPS * trial):
+            await connection.publish([probe] * count)

@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from relay import Message, Retry, SinkContext
 
 from .home_assistant import HomeAssistant
 from .mqtt_address import LONGEST_TEXT, Address
-from .mqtt_connection import Connection, Publication, VersionRefused
+from .mqtt_connection import Connection, HungUpAfterRejecting, Publication, VersionRefused
 from .mqtt_link import HungUp
 from .mqtt_paho import Login, event_properties
 from .mqtt_poison import PoisonFinder
@@ -69,6 +69,7 @@ class Session:
         self._housekeeping = _Housekeeping(context.name)
         self._connection: Connection | None = None
         self._spoke_v5 = False
+        self._states: Mapping[str, str] | None = None
         self._turn = asyncio.Lock()
         self._announcer: asyncio.Task[None] | None = None
 
@@ -87,9 +88,7 @@ class Session:
         if self._discovery:
             self._discovery.connected()
             connection.subscribe(self._discovery.birth_topic)
-        if connection.failure:
-            raise connection.failure
-        connection.on_idle_loss = self._context.connection_lost
+        self._watch(connection)
 
     async def send(self, messages: Sequence[Message]) -> None:
         async with self._turn:
@@ -103,15 +102,12 @@ class Session:
                         topic = self._options.topic.topic(message.event)
                         discovery.retained(topic, message.event.source)
                 await self._announce(connection, discovery)
-            await self._poison.publish(connection, publications)
+            await self._publish(publications)
 
     async def sources_changed(self, states: Mapping[str, str]) -> None:
-        if discovery := self._discovery:
-            async with self._turn:
-                connection = self._connected()
-                for topic in discovery.sources_changed(states):
-                    connection.subscribe(topic)
-                await self._announce(connection, discovery)
+        async with self._turn:
+            self._states = dict(states)
+            await self._report_sources()
 
     async def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -135,6 +131,36 @@ class Session:
         if self._connection is None:
             raise Retry("not connected")
         return self._connection
+
+    async def _publish(self, publications: list[Publication]) -> None:
+        while True:
+            connection = self._connected()
+            connection.on_idle_loss = None  # between two of its steps, a loss is this call's news
+            try:
+                await self._poison.publish(connection, publications)
+            except HungUpAfterRejecting:
+                # No retry: a message was settled and the broker is well, so backing off would
+                # only make the others pay for it.
+                await self.open()
+                await self._report_sources()
+                publications = [
+                    each for each in publications if not cast(Message, each.receipt).settled
+                ]
+            else:
+                self._watch(connection)
+                return
+
+    def _watch(self, connection: Connection) -> None:
+        if connection.failure:
+            raise connection.failure
+        connection.on_idle_loss = self._context.connection_lost
+
+    async def _report_sources(self) -> None:
+        if (discovery := self._discovery) and self._states is not None:
+            connection = self._connected()
+            for topic in discovery.sources_changed(self._states):
+                connection.subscribe(topic)
+            await self._announce(connection, discovery)
 
     async def _negotiate(self) -> Connection:
         if self._options.version != "5":
@@ -209,13 +235,11 @@ class Session:
         if self._discovery and self._connection:
             self._discovery.heard(topic, payload, retained)
             if self._announcer is None or self._announcer.done():
-                self._announcer = asyncio.create_task(
-                    self._announce_unasked(self._connection, self._discovery)
-                )
+                self._announcer = asyncio.create_task(self._announce_unasked(self._discovery))
 
-    async def _announce_unasked(self, connection: Connection, discovery: HomeAssistant) -> None:
+    async def _announce_unasked(self, discovery: HomeAssistant) -> None:
         try:
             async with self._turn:
-                await self._announce(connection, discovery)
+                await self._announce(self._connected(), discovery)
         except Retry as error:
             self._context.connection_lost(error)

@@ -1,13 +1,16 @@
-"""An MQTT client that collects what a broker delivers."""
+"""An MQTT client that collects what a broker delivers, and the sink driven directly."""
 
 import threading
 import uuid
+from contextlib import asynccontextmanager
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from relay import Retry
+from relay_plugins.mqtt import MqttSink
 from tests.support.waiting import PATIENCE, wait_for
 
 
@@ -84,3 +87,39 @@ class Subscriber:
 
     def __exit__(self, *_):
         self.close()
+
+
+def make_sink(url, context=None, **options):
+    return MqttSink(MqttSink.Options(url=url, **options), context)
+
+
+@asynccontextmanager
+async def opened(url, context=None, **options):
+    sink = make_sink(url, context, **options)
+    try:
+        await sink.open()
+        yield sink
+    finally:
+        await sink.close()
+
+
+async def deliver(sink, messages, attempts=40):
+    """Retry as the host does. Returns the errors."""
+    errors = []
+    while len(errors) < attempts and (left := [each for each in messages if not each.settled]):
+        try:
+            await sink.open()
+            await sink.send(left)
+        except Retry as error:
+            errors.append(str(error))
+        finally:
+            await sink.close()
+    return errors
+
+
+def retained(port):
+    """What the broker holds: a marker sent after subscribing arrives after all of it."""
+    with Subscriber(port, qos=0) as subscriber:
+        subscriber.publish("marker", "end")
+        wait_for(lambda: "marker" in subscriber.latest, "the marker")
+        return {each.topic: each.payload for each in subscriber.messages if each.retain}
