@@ -52,7 +52,7 @@ def _wrong_options(plugin: Any, base: Any) -> str | None:
     if base is Format:
         return None
     options = plugin.Options
-    if not (isinstance(options, type) and issubclass(options, base.Options)):
+    if base.Options not in getattr(options, "__mro__", ()):
         return f"{plugin.__name__}.Options must extend {base.__name__}.Options"
     if "type" in {field.alias or name for name, field in options.model_fields.items()}:
         return f"{plugin.__name__}.Options cannot have an option `type`, which selects the plugin"

@@ -16,7 +16,7 @@ from typing import Any
 import pluggy
 
 from relay.api import hooks
-from relay.api.explain import explain
+from relay.api.explain import excerpt, explain
 from relay.api.options import explain_file_error
 from relay.api.sink import BaseSink, Format
 from relay.api.source import Source, Transform
@@ -85,7 +85,7 @@ class Registry:
                     usable.append(self.find(kind, name))
                 except PluginUnavailable as error:
                     faults.append(str(error))
-        return usable, faults
+        return usable, [excerpt(fault, 2000) for fault in faults]
 
     def _explain_absence(self, kind: str, name: str) -> str:
         absent = f"there is no {kind} named {name!r}"

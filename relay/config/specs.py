@@ -41,8 +41,8 @@ class SpecReader:
             plugin, options = self._configure("sink", path)
             self._check_from((*path, "from"))
             place = (*path, "format")
-            format_name = self.document.text(place) or getattr(options, "format", None)
-            encoder = format_name and self._find("format", format_name, place)
+            format_name = self.document.text(place) if options is None else options.format
+            encoder = None if format_name is None else self._find("format", format_name, place)
             if options is not None and encoder:
                 specs[name] = SinkSpec(name, plugin, options, encoder)
             if options is not None and issubclass(plugin, ServedSink):
@@ -92,7 +92,8 @@ class SpecReader:
             return None
 
     def _transform(self, path: KeyPath) -> TransformSpec | None:
-        plugin = options = None
+        plugin: Any = None
+        options = None
         if isinstance(self.document.get(path), dict):
             plugin, options = self._configure("transform", path)
         elif name := self.document.text(path):
