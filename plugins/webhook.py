@@ -229,17 +229,18 @@ class WebhookSink(Sink):
         if not self._names_type and self.options.method != "GET":
             headers["Content-Type"] = content_type
         try:
-            return await self._client.request(address.url, headers, body, accepted)
+            await self._client.request(address.url, headers, body, accepted)
         except Refusal as refusal:
             if refusal.status == 410:
                 raise Fatal(str(refusal)) from None
             if refusal.status not in self._message_faults:
                 raise
             if len(messages) == 1:
-                return messages[0].reject(str(refusal))
-        middle = len(messages) // 2
-        await self._deliver(address, messages[:middle])
-        await self._deliver(address, messages[middle:])
+                messages[0].reject(str(refusal))
+            else:
+                middle = len(messages) // 2
+                await self._deliver(address, messages[:middle])
+                await self._deliver(address, messages[middle:])
 
 
 def _gravity(error: Exception) -> float:

@@ -4,11 +4,13 @@ import asyncio
 import ipaddress
 import re
 import socket
+import struct
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 from urllib.request import getproxies, proxy_bypass
+from weakref import WeakSet
 
 import aiohttp
 from yarl import URL
@@ -42,11 +44,12 @@ class HttpClient:
         self._base = str(parsed.with_path("")).rstrip("/")  # with any user and password
         self._method = method
         self._timeout = timeout
+        self._sockets: WeakSet[socket.socket] = WeakSet()
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(
                 limit=size,
                 ssl=tls.client_context() if tls else True,
-                socket_factory=_tuned_socket,
+                socket_factory=self._make_socket,
             ),
             headers={"User-Agent": "relay", "Accept-Encoding": "identity"},
             proxy=environment_proxy(parsed),
@@ -56,7 +59,19 @@ class HttpClient:
         )
 
     async def close(self) -> None:
+        # aiohttp leaves a socket open until its peer has read everything, so a request that was
+        # given up would hold its memory, and could still arrive after the ones that follow it.
+        for made in self._sockets:
+            with suppress(OSError):
+                made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                made.shutdown(socket.SHUT_RDWR)
         await self._session.close()
+
+    def _make_socket(self, address: tuple[Any, ...]) -> socket.socket:
+        made = socket.socket(*address[:3])
+        tune_socket(made)
+        self._sockets.add(made)
+        return made
 
     async def request(
         self, url: str, headers: Mapping[str, str], body: bytes, accepted: Callable[[], None]
@@ -107,12 +122,6 @@ def environment_proxy(url: URL) -> str | None:
     proxy = proxy if "://" in proxy else f"http://{proxy}"
     keep_secret(URL(proxy).password or "")
     return proxy
-
-
-def _tuned_socket(address: tuple[Any, ...]) -> socket.socket:
-    made = socket.socket(*address[:3])
-    tune_socket(made)
-    return made
 
 
 def _target(url: str) -> str:

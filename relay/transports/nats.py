@@ -3,7 +3,6 @@
 import asyncio
 import random
 import socket
-import ssl
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -96,7 +95,7 @@ def _login(options: NatsOptions) -> dict[str, Any]:
 
 def _reason(error: BaseException | None) -> str:
     text = str(error or "").removeprefix("nats: ").strip("'").lower()
-    if error is None or "unexpected eof" in text:
+    if error is None or "unexpected eof" in text or text == "connection lost":
         return "the server closed the connection"
     if "authorization" in text:
         return "the server refused the login; check user and password, token, nkey or credentials"
@@ -110,8 +109,6 @@ def _reason(error: BaseException | None) -> str:
         return "timed out"
     if isinstance(error, socket.gaierror):
         return f"cannot resolve the host name ({error.strerror})"
-    if isinstance(error, ssl.SSLError) and "certificate" in text and "alert" in text:
-        return "the server wants a client certificate that it trusts; set tls.cert and tls.key"
     return text if str(error).startswith("nats: ") else explain(error)
 
 
@@ -163,7 +160,12 @@ class NatsConnection:
                 await self._connect(server)
                 return
             except Exception as error:
-                reasons.append(f"{server.address}: {_reason(error)}")
+                reason = _reason(error)
+                # TLS 1.3 refuses a client only after the handshake, often with no word of why.
+                hung_up = isinstance(error, OSError) and not isinstance(error, TimeoutError)
+                if hung_up and self._client and self._client.encrypted:
+                    reason = "the server hung up; it may want a certificate in tls.cert and tls.key"
+                reasons.append(f"{server.address}: {reason}")
             finally:
                 if not self._open:
                     await self.close()
@@ -234,6 +236,6 @@ class NatsConnection:
                 **login,
             )
         if not client.is_connected:
-            raise client.last_error or ConnectionError("the server closed the connection")
+            raise client.last_error or ConnectionError("connection lost")
         self.address = server.address
         self._open = True

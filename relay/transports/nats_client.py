@@ -29,6 +29,10 @@ class DirectClient(Client):
         """Whether the server keeps streams itself and has no peers to replicate them to."""
         return bool(self._server_info.get("jetstream")) and "cluster" not in self._server_info
 
+    @property
+    def encrypted(self) -> bool:
+        return self._transport_encrypted
+
     async def write_and_confirm(self, commands: bytes) -> list[str]:
         """Returns the denied subjects once the server has read `commands` or the connection ends.
 

@@ -12,9 +12,9 @@ from relay_plugins.nats import NatsSink
 from tests.support.nats import NatsReceiver
 from tests.support.waiting import eventually
 
-DENYING = """authorization {users: [{user: u, password: p, permissions: {publish: {deny: [
+DENYING = """authorization {users: [{user: u, password: pass-4711, permissions: {publish: {deny: [
     "relay.gold.NO", 'relay.gold.q"\\金\u200b']}}}]}"""
-LOGIN = {"user": "u", "password": "p"}
+LOGIN = {"user": "u", "password": "pass-4711"}
 
 
 @asynccontextmanager
@@ -77,7 +77,9 @@ async def test_the_size_limit_is_exact_and_counts_headers(nats_server, started, 
 
 
 async def test_an_accounts_own_size_limit_counts(nats_server):
-    server = nats_server("accounts {A {users: [{user: u, password: p}], limits {max_payload: 99}}}")
+    server = nats_server(
+        "accounts {A {users: [{user: u, password: pass-4711}], limits {max_payload: 99}}}"
+    )
     async with opened(server, **LOGIN) as sink:
         await sink.send([sized(1)])
         await sink.send(batch := [sized(99), sized(100)])

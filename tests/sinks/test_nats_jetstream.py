@@ -27,7 +27,7 @@ def stored(admin, stream="S"):
 def permitting(permissions):
     return (
         "no_auth_user: admin\nauthorization {users: [{user: admin, password: admin},"
-        f"{{user: u, password: p, permissions: {{{permissions}}}}}]}}"
+        f"{{user: u, password: pass-4711, permissions: {{{permissions}}}}}]}}"
     )
 
 

@@ -168,9 +168,11 @@ async def test_errors_quote_the_server_but_never_the_path_or_query(hook):
 
 async def test_a_silent_server_times_out_and_a_stuck_upload_is_dropped(hook):
     hook.freeze()
-    async with asyncio.timeout(PATIENCE):
+    async with opened(hook.url, timeout="100ms") as sink:
         with pytest.raises(Retry, match=r"did not answer within 0\.1 s"):
-            await send(hook.url, [Message(make_event(), b"x" * 30_000_000)], timeout="100ms")
+            await sink.send([Message(make_event(), b"x" * 30_000_000)])
+        sockets = list(sink._client._sockets)
+    await eventually(lambda: [each.fileno() for each in sockets] == [-1], "the socket to close")
 
 
 async def test_an_endless_or_stalled_answer_is_not_waited_for(hook, monkeypatch):
