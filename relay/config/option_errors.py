@@ -60,7 +60,10 @@ def describe_errors(
     }
     expectations: dict[KeyPath, list[str]] = {}
     for (path, union), details in placed:
-        if expected := _expected(details):
+        expected = _expected(details)
+        if expected and details["loc"][-1:] == ("[key]",):
+            yield path, f"unknown key; expected {expected}"
+        elif expected:
             if not (path == union and union in resembled):
                 expectations.setdefault(path, []).append(expected)
         elif details["type"] != "missing" or path not in misspelt:

@@ -41,12 +41,14 @@ def option_rows(model: type[BaseModel], *, inherited: bool = False) -> list[Opti
 def _rows(
     schema: Schema, definitions: dict[str, Schema], prefix: str, within: tuple[str, ...]
 ) -> Iterator[OptionRow]:
-    for name, field in schema.get("properties", {}).items():
+    fields, required = schema.get("properties", {}), schema.get("required", ())
+    for name in sorted(fields, key=lambda name: name not in required):
+        field = fields[name]
         kinds = list(dict.fromkeys(_type_names(field, definitions)))
         yield OptionRow(
             prefix + name,
-            " or ".join(kinds) or "any",
-            name in schema.get("required", ()),
+            " or ".join(filter(None, (", ".join(kinds[:-1]), *kinds[-1:]))) or "any",
+            name in required,
             _spell_default(field.get("default"), kinds),
             " ".join(field.get("description", "").split()),
         )

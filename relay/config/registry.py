@@ -20,7 +20,7 @@ from relay.api.explain import excerpt, explain
 from relay.api.options import explain_file_error
 from relay.api.sink import BaseSink, Format
 from relay.api.source import Source, Transform
-from relay.config.errors import suggest
+from relay.config.errors import closest, suggest
 from relay.config.plugin_checks import find_defect
 from relay.config.plugin_files import import_file, plugin_files
 
@@ -94,7 +94,7 @@ class Registry:
             return f"{absent}: {'; '.join(likely)}"
         other = next((other for other, its in self._plugins if its == folded), None)
         text = absent + (f" (it is a {other})" if other else "") + suggest(name, self.names(kind))
-        if self._failures:
+        if self._failures and not closest(name, self.names(kind), cutoff=0.8):
             text += f" (it may be in a broken plugin: {'; '.join(f for _, f in self._failures)})"
         return text
 

@@ -32,7 +32,14 @@ def read_text(file: Path) -> tuple[str, str]:
     for encoding in _encodings(content):
         try:
             text = content.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Read as Windows-1252, the parts that are UTF-8 would silently turn to nonsense.
+            if encoding == "UTF-8" and not content.decode(errors="ignore").isascii():
+                line = error.object.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"{file}:{line}: this line is not UTF-8, although others are; retype it, "
+                    "and save the file as UTF-8"
+                ) from None
             continue
         return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), encoding
     raise ValueError(f"{file} is not valid {_encodings(content)[0]} text; save it as UTF-8")

@@ -8,11 +8,12 @@ from yaml.reader import ReaderError
 UNQUOTED_BRACES = 'YAML reads an unquoted {…} as a mapping; put the template in quotes: "{key}"'
 
 _QUOTED = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|\s#.*""")
+_ODD_SPACE = re.compile(r"^ *(?:-|[\w.-]+:)?[^\S \t\n]", re.MULTILINE)
 _INDENTATION = "check the indentation, and that each key is followed by a colon and a space"
 
 # By what the line looks like, with its quoted parts and its comment left out.
 _BY_LINE = (
-    (r"^\s*[^\S \t]", "this line is indented with a no-break space; use plain spaces"),
+    ("^```", "remove this line, which is a Markdown fence"),
     (r"[{\[,].*\$\{", 'inside {…} or […], put a value with ${…} in quotes: "${NAME}"'),
     (r"[:-] +\{[^{}:]*\}[^,}\]]|[{\[,].*[^\s{\[,]\{", UNQUOTED_BRACES),
 )
@@ -39,6 +40,8 @@ def explain_yaml_error(error: yaml.YAMLError, text: str) -> tuple[int, str]:
     index = error.problem_mark.index
     if text[index : index + 1] == "\t":
         return text.count("\n", 0, index) + 1, "YAML does not allow a tab here; use spaces"
+    if odd := _ODD_SPACE.search(text, 0, index + 1):
+        return text.count("\n", 0, odd.start()) + 1, "this line has a no-break space; retype it"
     # These are noticed only further down, so the place where they began says more.
     if error.context_mark and re.search("simple key|quoted scalar|flow (map|seq)", words):
         index = error.context_mark.index

@@ -71,10 +71,10 @@ def test_ctrl_c_is_quiet(tmp_path):
     assert (result.exit_code, result.output) == (130, "")
 
 
-def test_a_closed_pipe_is_quiet(tmp_path):
+def test_a_closed_pipe_is_quiet():
     reading, writing = os.pipe()
     os.close(reading)
-    command = [sys.executable, "-m", "relay", "check", "-c", Folder(tmp_path).write()]
+    command = [sys.executable, "-m", "relay", "init", "-c", "-"]
     result = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
     os.close(writing)
     assert (result.returncode, result.stderr) == (141, b"")

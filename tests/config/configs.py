@@ -57,6 +57,7 @@ class Room(Sink):
         batch: bool | Batch = False
         topic: Template | None = None
         labels: dict[str, str] = {}
+        sizes: dict[Literal["s", "l"], list[int]] = {}
         file: pathlib.Path | None = None
 
     async def send(self, messages): ...

@@ -71,6 +71,9 @@ def test_own_keys_win_over_merged_ones_and_earlier_merges_over_later():
         ("a: 1\nb:hunter2\nc: 1", 2, "colon and a space"),
         ("a:\n    b: 1\n  c: hunter2", 3, "indentation"),
         ("a:\n\xa0\xa0b: hunter2", 2, "no-break space"),
+        ("a:\xa0hunter2\nb: 1", 1, "no-break space"),
+        ("a:\n  b:\xa0hunter2\n  c: 1", 2, "no-break space"),
+        ("```yaml\na: 1\n```", 1, "Markdown fence"),
         ("a: \u201chunter2\u201d", 1, "straight"),
         ("a: 1\nb: hunter2\x00", 2, "U+0000"),
         ("a: 1\n---\nb: hunter2", 3, "second YAML document"),
@@ -127,3 +130,8 @@ def test_however_it_was_saved_the_result_is_the_same(folder, mark, encoding, new
 
 def test_bytes_that_are_no_text_are_refused(folder):
     assert "save it as UTF-8" in folder.report(b"a: \x81\x8d")
+
+
+def test_one_stray_byte_does_not_turn_utf_8_into_windows_1252(folder):
+    content = config_text(sink="room: Café").encode() + b"# caf\xe9\n"
+    assert folder.report(content).startswith("11: this line is not UTF-8")

@@ -35,6 +35,7 @@ def test_a_section_with_nothing_in_it_has_its_defaults(folder):
         ("room: " + "1" * 41, "room: must have at most 40 characters"),
         ("from: []", "from: must not be empty"),
         ("batch: {sise: 2}", "batch.sise: unknown key; did you mean 'size'?"),
+        ("sizes: {m: [1]}", "sizes.m: unknown key; expected 's' or 'l'"),
         ("batch: often", "batch: expected true or false or a mapping of key: value"),
         ("on_change: {paht: data.a}", "on_change.paht: unknown key; did you mean 'path'?"),
         ("retry: {token:hunter2}", "retry.token:…: unknown key; put a space after the colon"),
