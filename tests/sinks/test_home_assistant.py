@@ -1,35 +1,15 @@
 """Discovery, judged from a real broker's retained topics by Home Assistant's documented rules."""
 
-import json
-import re
-
 import pytest
 
 from relay import SinkContext
 from relay.testing.messages import make_messages
 from relay_plugins import home_assistant
-from tests.support.mqtt import Subscriber, make_sink, opened, retained
+from tests.support.mqtt import Subscriber, configs, dashboard, make_sink, opened, retained
 from tests.support.waiting import eventually
 
 GOLD = "XAU-USD-SPOT"
 LIVE = {"gold": "live"}
-CONFIG_TOPIC = re.compile(r"homeassistant/sensor/(?:[a-zA-Z0-9_-]+/)?[a-zA-Z0-9_-]+/config")
-
-
-def configs(topics):
-    return [json.loads(topics[each]) for each in topics if CONFIG_TOPIC.fullmatch(each)]
-
-
-def dashboard(broker):
-    """Each sensor's name, and what a Home Assistant that starts now would show for it."""
-    topics = retained(broker.port)
-    shown = {}
-    for config in configs(topics):
-        assert config["availability_mode"] == "all"
-        available = all(topics.get(each["topic"]) == b"online" for each in config["availability"])
-        state = topics.get(config["state_topic"], b"None").decode()
-        shown[config["name"]] = state if available else "unavailable"
-    return shown
 
 
 def ticks(price, **fields):

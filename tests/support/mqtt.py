@@ -1,5 +1,7 @@
 """An MQTT client that collects what a broker delivers, and the sink driven directly."""
 
+import json
+import re
 import threading
 import uuid
 from contextlib import asynccontextmanager
@@ -12,6 +14,8 @@ from paho.mqtt.properties import Properties
 from relay import Retry
 from relay_plugins.mqtt import MqttSink
 from tests.support.waiting import PATIENCE, wait_for
+
+CONFIG_TOPIC = re.compile(r"homeassistant/sensor/(?:[a-zA-Z0-9_-]+/)?[a-zA-Z0-9_-]+/config")
 
 
 class Subscriber:
@@ -123,3 +127,19 @@ def retained(port):
         subscriber.publish("marker", "end")
         wait_for(lambda: "marker" in subscriber.latest, "the marker")
         return {each.topic: each.payload for each in subscriber.messages if each.retain}
+
+
+def configs(topics):
+    return [json.loads(topics[each]) for each in topics if CONFIG_TOPIC.fullmatch(each)]
+
+
+def dashboard(broker):
+    """Each sensor's name, and what a Home Assistant that starts now would show for it."""
+    topics = retained(broker.port)
+    shown = {}
+    for config in configs(topics):
+        assert config["availability_mode"] == "all"
+        available = all(topics.get(each["topic"]) == b"online" for each in config["availability"])
+        state = topics.get(config["state_topic"], b"None").decode()
+        shown[config["name"]] = state if available else "unavailable"
+    return shown
