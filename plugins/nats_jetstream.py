@@ -27,7 +27,7 @@ ACK_TIMEOUT = 5.0
 WINDOW = 1024
 
 _STREAM_NOT_FOUND = 10059
-# The stream's max_msg_size, a header block above 64 KiB, and a message above the store's limit.
+# Above the stream's max_msg_size, and a header block above 64 KiB.
 _TOO_LARGE = (10054, 10097)
 _STORE_FAILED = 10077
 
@@ -176,8 +176,9 @@ class JetStream:
             )
         if reply.error is None:
             raise Retry(
-                f"no stream takes the subject {excerpt(subject, 200)}; add it to a stream's "
-                "subjects, or set jetstream: {stream: NAME, create: true} for a new one"
+                f"no stream takes the subject {excerpt(subject, 200)}; unless its stream is "
+                "electing a leader, add it to a stream's subjects, "
+                "or set jetstream: {stream: NAME, create: true} for a new one"
             )
         reason = f"stream {reply.stream} refused the message: {reply.error.description}"
         code = reply.error.err_code

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import subprocess
 import sys
 import threading
 
@@ -9,6 +10,7 @@ from relay import Fatal
 from relay.testing.contract import SinkContract
 from relay.testing.messages import make_messages
 from relay_plugins.stdout import StdoutSink
+from tests.providers.simulators.quantconomy import Quantconomy
 
 
 def stdout_sink():
@@ -76,3 +78,21 @@ async def test_a_process_without_stdout_fails_the_sink(monkeypatch):
     monkeypatch.setattr(sys, "stdout", None)
     with pytest.raises(Fatal, match="standard output is closed"):
         await stdout_sink().open()
+
+
+def test_a_daemon_whose_output_nobody_reads_serves_other_sinks_and_stops(relay, started):
+    feed = started(Quantconomy())
+    source = {"type": "quantconomy", "api_key": feed.key, "base_url": feed.base_url}
+    sinks = {
+        "out": {"type": "stdout", "send_timeout": "100ms"},
+        "disk": {"type": "file", "path": "events.jsonl"},
+    }
+    daemon = relay({"sources": {"feed": source}, "sinks": sinks}).start(stdout=subprocess.PIPE)
+    with daemon.process.stdout:
+        daemon.wait_live()
+        for number in range(20):
+            feed.signal(number, signalType="x" * 20_000)
+        daemon.wait_status(lambda status: status["sinks"]["disk"]["delivered"] == 20)
+        daemon.wait_status(lambda status: "timed out" in (status["sinks"]["out"]["error"] or ""))
+        daemon.stop()
+    assert len((daemon.folder / "events.jsonl").read_text().splitlines()) == 20
