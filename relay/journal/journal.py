@@ -114,7 +114,7 @@ class Journal:
 
     def set_limits(self, limits: Limits) -> None:
         self.limits = limits
-        self.space.limits_changed()
+        self.space.look_again()
         self._wake.fire()
 
     @property

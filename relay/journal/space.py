@@ -67,16 +67,15 @@ class Space:
         for sink in self.removed_sinks():
             if self._removed_for(sink) > REMOVED_SINK_GRACE:
                 self._release(sink, "a day has passed")
-        retention, max_size = journal.limits.retention, journal.limits.max_size
-        if await self._prune(journal.floor, older_than=retention):
-            return True
-        if await journal.call(partial(journal.database.shrink, max_size, self.commit_limit)):
-            return True
-        pause = max(min(retention / 10, 60), 1, journal.limits.commit_interval)
+        limits = journal.limits
+        pause = max(min(limits.retention / 10, 60), 1, limits.commit_interval)
         self._next_expiry = time.monotonic() + pause
-        return False
+        shrink = partial(journal.database.shrink, limits.max_size, self.commit_limit)
+        if await self._prune(journal.floor, limits.retention) or await journal.call(shrink):
+            self.look_again()
+        return not self._next_expiry
 
-    def limits_changed(self) -> None:
+    def look_again(self) -> None:
         self._next_expiry = 0.0
 
     async def free_delivered(self) -> bool:
