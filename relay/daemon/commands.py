@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from typing import Any
 
-from relay.api.secrets import mask
 from relay.api.times import from_milliseconds
 from relay.config.errors import suggest
 from relay.daemon.control_client import ControlError
 from relay.daemon.control_server import Handlers
 from relay.daemon.supervisor import Supervisor
+from relay.daemon.tail import follow, masked_json
 from relay.journal import DeadLetter, Journal
 from relay.journal.dead_letters import Which
 from relay.language.exact_json import decode_json
@@ -37,6 +37,7 @@ class Commands:
             "restart": self.restart,
             "tail": self.tail,
             "replay": self.replay,
+            "progress": self.progress,
             "skip_plan": self.skip_plan,
             "skip": self.skip,
             "dead_list": self.dead_list,
@@ -67,41 +68,42 @@ class Commands:
         log.info("restarted %s on request", " and ".join(restarted))
         return restarted
 
-    async def tail(self, where: str, last: int) -> AsyncIterator[list[str]]:
-        """Events as JSON, from `last` before the end. `where` is a JSON list of matches."""
-        matches = [Match(each) for each in decode_json(where)]
-        journal = self._journal
-        position = max(0, journal.head - last)
-        yield []
-        while True:
-            while position >= journal.head:
-                await journal.changed.wait()
-            head = journal.head
-            batches = await journal.read(position)
-            events = [event for batch in batches for event in batch.events(position)]
-            position = batches[-1].last if batches else head
-            yield [e.to_json().decode() for e in events if all(m.holds(e) for m in matches)]
-            await asyncio.sleep(0)
+    async def tail(self, where: str, last: int, sources: list[str]) -> AsyncIterator[Any]:
+        """See `follow`. `where` is a JSON list of matches, all of which must hold."""
+        known = {*self._supervisor.sources, *self._journal.sources}
+        for name in set(sources) - known:
+            raise ControlError(f"there is no source {name!r}{suggest(name, known)}")
+        conditions = decode_json(where) + ([{"source": sources}] if sources else [])
+        async for news in follow(self._journal, [Match(each) for each in conditions], last):
+            yield news
 
     async def replay(self, sink: str, since: int | None, seq: int | None) -> dict[str, Any]:
-        """Send again from a time in epoch ms, or from a seq."""
+        """Send again from a time in epoch ms, or from a seq. `before` is the sink's report."""
         journal = self._journal
         async with self._supervisor.busy:
             runner = self._sink(sink)
             start = await journal.first_since(since) if since is not None else seq or 0
             if seq is not None and seq > journal.head:
                 raise ControlError(f"there is no event {seq} yet; the newest is {journal.head}")
-            first = max(start, journal.oldest)
-            if first <= journal.head:
+            before = runner.report()
+            if max(start, journal.oldest) <= journal.head:
                 await runner.stop()
-                first = max(start, journal.oldest)
-                runner.rewind(first)
+                runner.rewind(max(start, journal.oldest))
                 runner.start()
-                log.info("sink %s replays from event %d on request", sink, first)
-            last = journal.head
-        await self._save()
+                log.info("sink %s replays from event %d on request", sink, start)
+            first, last = max(start, journal.oldest), journal.head
         pruned = 1 < first == journal.oldest and (since is not None or start < first)
-        return {"first": first, "last": last, "pruned": pruned}
+        owed = runner.state.record.owed(last)
+        await self._save()
+        return {"first": first, "last": last, "owed": owed, "pruned": pruned, "before": before}
+
+    async def progress(self, sink: str, upto: int) -> dict[str, Any]:
+        """A sink's report, with how many events up to a seq it still owes."""
+        runner = self._sink(sink)
+        owed = runner.state.record.owed(upto)
+        if not owed:
+            await self._save()  # dead letters count once they are stored
+        return {**runner.report(), "owed": owed}
 
     async def skip_plan(self, sink: str) -> dict[str, int]:
         """How many events a skip would discard, and the last seq that it covers."""
@@ -152,48 +154,55 @@ class Commands:
         if not self._journal.error:  # on a full disk, a skip is what makes the room to save it
             await self._journal.sync(now=True)
 
-    def _which(self, sink: str | None, ids: list[int] | None, upto: int | None = None) -> Which:
-        known = {*self._journal.sinks, *self._journal.dead.counts}
+    async def _which(self, sink: str | None, ids: list[int] | None) -> Which:
+        """Refuses a name or an id that stands for nothing, so that a typo is not a quiet no-op."""
+        dead = self._journal.dead
+        known = {*self._journal.sinks, *dead.counts}
         if sink is not None and sink not in known:
             raise ControlError(f"there is no pushing sink {sink!r}{suggest(sink, known)}")
-        return Which(sink, ids, upto=upto)
+        for id in ids or ():
+            if not (await dead.count(Which(sink, [id])))[0]:
+                owner = f"sink {sink} has" if sink else "there is"
+                raise ControlError(f"{owner} no dead letter {id}; see `relay dead list`")
+        return Which(sink, ids)
 
     async def dead_list(
         self, sink: str | None, ids: list[int] | None
     ) -> AsyncIterator[dict[str, Any]]:
-        which = self._which(sink, ids)
+        which = await self._which(sink, ids)
         while letters := await self._journal.dead.read(which, _LISTED_AT_ONCE):
             for letter in letters:
                 yield _describe(letter)
             which = replace(which, after=letters[-1].id)
 
     async def dead_plan(self, sink: str | None, ids: list[int] | None) -> dict[str, int]:
-        events, upto = await self._journal.dead.count(self._which(sink, ids))
+        events, upto = await self._journal.dead.count(await self._which(sink, ids))
         return {"events": events, "upto": upto}
 
-    async def dead_retry(self, sink: str | None, ids: list[int] | None) -> int:
-        if sink is not None:
-            self._sink(sink)
-        _, upto = await self._journal.dead.count(self._which(sink, ids))
-        marked = 0
-        for name, runner in list(self._supervisor.sinks.items()):
-            if sink in (None, name):
-                marked += await self._journal.dead.mark_for_retry(Which(name, ids, upto=upto))
+    async def dead_retry(self, sink: str | None, ids: list[int] | None) -> dict[str, Any]:
+        """By sink: how many letters it will try again, and its report, or `None` if it is gone."""
+        dead, retries = self._journal.dead, {}
+        _, upto = await dead.count(await self._which(sink, ids))
+        for name in [sink] if sink else list(dead.counts):
+            runner = self._supervisor.sinks.get(name)
+            if events := await dead.mark_for_retry(Which(name, ids, upto=upto)):
+                retries[name] = {"events": events, "sink": runner and runner.report()}
+                log.info("sink %s retries %d dead letters on request", name, events)
+            if runner:
                 runner.retry_dead_letters()
-        return marked
+        return retries
 
     async def dead_drop(self, sink: str | None, ids: list[int] | None, upto: int) -> int:
-        dropped = await self._journal.dead.drop(self._which(sink, ids, upto))
+        dropped = await self._journal.dead.drop(Which(sink, ids, upto=upto))
         log.warning("dropped %d dead letters on request", dropped)
         return dropped
 
 
 def _describe(letter: DeadLetter) -> dict[str, Any]:
-    event = letter.event
     return {
         "id": letter.id,
         "sink": letter.sink,
         "failed": from_milliseconds(letter.failed),
         "reason": letter.reason,
-        "event": mask(event.to_json().decode()),
+        "event": masked_json(letter.event),
     }

@@ -66,6 +66,10 @@ class _Repeats:
     held: int = 0
     last: logging.LogRecord | None = None
 
+    @property
+    def last_created(self) -> float:
+        return self.last.created if self.last else 0.0
+
 
 class SummarizingHandler(logging.StreamHandler[TextIO]):
     """Shows a message once, and then how often it recurred, at ever longer intervals.
@@ -77,44 +81,68 @@ class SummarizingHandler(logging.StreamHandler[TextIO]):
     def __init__(self, stream: TextIO) -> None:
         super().__init__(stream)
         self._groups: dict[tuple[str, str], _Repeats] = {}
+        self._troubled: dict[tuple[str, str], None] = {}
+        """The parts whose last line was a warning, oldest first."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        try:
+            message = record.getMessage()
+        except Exception:  # logging's own report of this would print the arguments unmasked
+            message = record.msg = f"{record.msg} (its arguments do not fit)"
+            record.args = None
         # The daemon's own messages answer something that an operator did.
-        exempt = record.levelno <= logging.DEBUG or record.name == "relay.daemon"
-        if exempt or len(self._groups) >= _GROUPS:
+        if record.levelno <= logging.DEBUG or record.name == "relay.daemon":
             super().emit(record)
             return
-        part = record.args[0] if isinstance(record.args, tuple) and record.args else ""
-        key = str(record.msg), str(part)
+        key = str(record.msg), _part(record)
+        if key not in self._groups and len(self._groups) >= _GROUPS:
+            key = "", record.name  # too many to tell apart, so they share one allowance
         group = self._groups.setdefault(key, _Repeats(time.monotonic()))
-        message = record.getMessage()
-        if message in group.shown or len(group.shown) >= _VARIANTS_SHOWN:
+        # The log must not end on an outage that is over.
+        recovery = record.levelno == logging.INFO and (record.name, key[1]) in self._troubled
+        if recovery or (message not in group.shown and len(group.shown) < _VARIANTS_SHOWN):
+            group.shown.add(message)
+            self._write(record, key[1])
+        else:
             group.held += 1
             group.last = record
-        else:
-            group.shown.add(message)
-            super().emit(record)
+
+    def _write(self, record: logging.LogRecord, part: str) -> None:
+        self._troubled.pop((record.name, part), None)
+        if part and record.levelno >= logging.WARNING:
+            self._troubled[record.name, part] = None
+        if len(self._troubled) > _GROUPS:
+            del self._troubled[next(iter(self._troubled))]
+        super().emit(record)
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        """The stream is closed or full, so there is nowhere to say so."""
 
     def summarize(self, now: float) -> None:
-        """Report each group whose interval ended by `now`."""
+        """Report each group whose interval ended by `now`, in the order of their last records."""
         self.acquire()
         try:
-            for key, group in list(self._groups.items()):
-                if now < group.since + group.window:
-                    continue
+            due = {k: each for k, each in self._groups.items() if now >= each.since + each.window}
+            for key, group in sorted(due.items(), key=lambda entry: entry[1].last_created):
                 del self._groups[key]
-                if group.last is None:
+                if (last := group.last) is None:
                     continue
-                message = group.last.getMessage()
+                message = last.getMessage()
+                times = "once" if group.held == 1 else f"{group.held} times"
                 span = format_duration(min(now, time.monotonic()) - group.since)
-                text = f"{message} (repeated {group.held} times in {span})"
-                super().emit(
-                    logging.LogRecord(group.last.name, group.last.levelno, "", 0, text, None, None)
+                at = from_milliseconds(int(last.created * 1000))
+                text = f"{message} (repeated {times} in {span}, last at {at})"
+                self._write(
+                    logging.LogRecord(last.name, last.levelno, "", 0, text, None, None), key[1]
                 )
                 window = min(group.window * 2, _LONGEST_SUMMARY)
                 self._groups[key] = _Repeats(now, window, {message})
         finally:
             self.release()
+
+
+def _part(record: logging.LogRecord) -> str:
+    return str(record.args[0])[:200] if isinstance(record.args, tuple) and record.args else ""
 
 
 _handler = SummarizingHandler(sys.stderr)
