@@ -227,14 +227,16 @@ class Session:
             self._malformed(str(error))
             return
         first = len(self._items)
-        try:
-            for element in elements:
+        ending: Exception | None = None
+        for element in elements:
+            try:
                 self._take(element)
-        except Exception:
-            # The elements after this one are unread, so the cursor must not pass the frame.
-            for item in self._items[first:]:
-                item.cursor = None
-            raise
+            except (Fatal, Retry) as error:  # the rest of the frame has arrived, so it counts
+                ending = ending or error
+        if ending is not None:
+            if len(self._items) > first:
+                _move_cursor_to_last(self._items[first:])
+            raise ending
 
     def _take(self, frame: Frame) -> None:
         try:
@@ -252,7 +254,7 @@ class Session:
                     return
             self.handle(shaping.json_of(frame), frame)
         except _BAD_FORMAT as error:
-            self._malformed(f"no field {error}" if isinstance(error, KeyError) else str(error))
+            self._malformed(_describe_fault(error, frame))
 
     def _expected(self, frame: Frame) -> bool:
         if not self._handshake.expects(Scope(shaping.json_of(frame), frame, self._counter)):
@@ -294,6 +296,14 @@ class Session:
         except _BAD_TYPED as error:
             return str(error)
         return "the frame does not have the expected format"
+
+
+def _describe_fault(error: Exception, frame: Frame) -> str:
+    if isinstance(error, KeyError):
+        return f"no field {error}"
+    if not isinstance(error, ValueError) and shaping.json_of(frame) is MISSING:
+        return "the frame is not JSON"
+    return str(error)
 
 
 def _would_hide(rule: Rule) -> bool:

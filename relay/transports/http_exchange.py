@@ -41,6 +41,15 @@ def headers_of(response: http.client.HTTPResponse) -> dict[str, str]:
     return {name.lower(): value for name, value in response.getheaders()}
 
 
+def _body_so_far(response: http.client.HTTPResponse) -> tuple[bytes, bool]:
+    try:
+        return response.read(ERROR_BODY_SIZE), bool(response.chunked or response.length == 0)
+    except http.client.IncompleteRead as error:
+        return error.partial, False
+    except (http.client.HTTPException, ValueError):
+        return b"", True
+
+
 class Exchange(asyncio.Protocol):
     """Collects bytes until `successor` takes over."""
 
@@ -120,15 +129,12 @@ class Exchange(asyncio.Protocol):
             async with asyncio.timeout(ERROR_BODY_WAIT):
                 while True:
                     response = parse_response(head + self.received)
-                    with suppress(http.client.HTTPException, ValueError):
-                        body = response.read(ERROR_BODY_SIZE)
-                        if response.chunked or response.length == 0:
-                            break
-                    if self.lost or len(self.received) >= ERROR_BODY_SIZE:
+                    body, whole = _body_so_far(response)
+                    if whole or self.lost or len(self.received) >= ERROR_BODY_SIZE:
                         break
                     await self._change()
         response = parse_response(head)
-        return Refused(response.status, headers_of(response), body or self.received)
+        return Refused(response.status, headers_of(response), body)
 
     async def hang_up(self, patience: float = 0.0) -> None:
         """Give the server `patience` seconds to close first, then close whatever it does."""

@@ -31,7 +31,7 @@ from relay.transports.sse_parser import SseParser
 for _library in ("httpx", "httpcore"):
     logging.getLogger(_library).setLevel(logging.WARNING)
 
-_NETWORK_ERRORS = (httpx.HTTPError, httpx.InvalidURL, OSError)
+_NETWORK_ERRORS = (httpx.HTTPError, OSError)
 
 
 class SseConnection(Connection):
@@ -175,6 +175,8 @@ async def connect(route: Route, intake: Intake) -> AsyncIterator[Connection]:
                     response = await _request(stack, route, method, body)
             except TimeoutError:
                 raise Retry(f"no answer from {route.authority} within connect_timeout") from None
+            except httpx.InvalidURL as error:  # httpx parses a redirect even when not following it
+                raise network_fault("cannot follow the URL or its redirect", error) from None
             except _NETWORK_ERRORS as error:
                 raise network_fault(f"cannot connect to {route.describe()}", error) from None
             if response.status_code not in REDIRECTS or "location" not in response.headers:
