@@ -6,6 +6,7 @@ import pytest
 import trustme
 from hypothesis import HealthCheck, settings
 
+from relay.api import secrets
 from tests.support.brokers import Mosquitto, NatsServer
 from tests.support.process import Relay
 
@@ -17,6 +18,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_known_secrets(monkeypatch):
+    """The list of secrets belongs to the process, so keep other tests' out of it."""
+    monkeypatch.setattr(secrets, "_lasting", {})
+    monkeypatch.setattr(secrets, "_passing", {})
 
 
 @pytest.fixture

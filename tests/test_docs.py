@@ -8,7 +8,6 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from docs.generate_tables import ROOT, pages, with_tables
-from relay.api import secrets
 from relay.config.document import parse_document
 from relay.config.json_schema import config_schema
 from relay.config.loader import load_config
@@ -58,8 +57,6 @@ def installed_schema():
 @pytest.fixture
 def assert_valid(tmp_path, monkeypatch, certificates, installed_schema):
     """Checks a config, given the variables, secrets and TLS files that it takes for granted."""
-    monkeypatch.setattr(secrets, "_spellings", set())
-    monkeypatch.setattr(secrets, "_pattern", None)
     pem_files = {
         "ca": certificates.ca,
         "cert": certificates.client_cert,

@@ -3,6 +3,7 @@
 import json
 import re
 from base64 import b64encode
+from contextvars import ContextVar
 from urllib.parse import parse_qsl, quote, quote_plus, unquote, urlsplit
 
 MASK = "***"
@@ -14,8 +15,14 @@ _SENSITIVE_NAME = re.compile(
     re.IGNORECASE,
 )
 
-_spellings: set[str] = set()
-_pattern: re.Pattern[str] | None = None
+_PASSING_KEPT = 1000
+
+# Each secret's spellings. A reload adds to these from another thread, so readers take a copy.
+_lasting: dict[str, frozenset[str]] = {}
+_passing: dict[str, frozenset[str]] = {}
+
+inside_connection = ContextVar("inside_connection", default=False)
+"""A secret that is made per connection, such as a signature, must not pile up for months."""
 
 
 def is_sensitive(name: str) -> bool:
@@ -25,23 +32,15 @@ def is_sensitive(name: str) -> bool:
 
 def keep_secret(value: str) -> None:
     """Mask `value` in all of relay's output from now on, also where it appears encoded."""
-    global _pattern
     value = str(value).strip()
-    if not value or value in _spellings:
+    if not value or value in _lasting:
         return
-    _spellings.update(
-        (
-            value,
-            quote(value),
-            quote(value, safe=""),
-            quote_plus(value),
-            json.dumps(value)[1:-1],
-            json.dumps(value)[1:-1].replace("/", "\\/"),
-            repr(value)[1:-1],
-            repr(value.encode())[2:-1],
-        )
-    )
-    _pattern = None
+    if inside_connection.get():
+        _passing[value] = _passing.pop(value, None) or _spell(value)
+        if len(_passing) > _PASSING_KEPT:
+            del _passing[next(iter(_passing))]
+    else:
+        _lasting[value] = _spell(value)
     scheme, _, credentials = value.partition(" ")
     if scheme.lower() in ("bearer", "basic", "token"):
         keep_secret(credentials)
@@ -65,15 +64,29 @@ def keep_url_secrets(url: str) -> None:
 
 def mask(text: str) -> str:
     """`text` with every known credential replaced. Mask before shortening, never after."""
-    global _pattern
-    if not _spellings:
-        return text
-    if _pattern is None:
-        longest_first = sorted(_spellings, key=len, reverse=True)
-        _pattern = re.compile("|".join(map(_expression, longest_first)))
-    return _pattern.sub(MASK, text)
+    secrets = [*_lasting.copy().values(), *_passing.copy().values()]
+    found = [spelling for spellings in secrets for spelling in spellings if spelling in text]
+    for spelling in sorted(found, key=len, reverse=True):
+        if len(spelling) < _SHORT:
+            text = re.sub(rf"(?<![^\W_]){re.escape(spelling)}(?![^\W_])", MASK, text)
+        else:
+            text = text.replace(spelling, MASK)
+    return text
 
 
-def _expression(spelling: str) -> str:
-    literal = re.sub(r"%[0-9A-F]{2}", r"(?i:\g<0>)", re.escape(spelling))
-    return rf"(?<![^\W_]){literal}(?![^\W_])" if len(spelling) < _SHORT else literal
+def _spell(value: str) -> frozenset[str]:
+    raw = value.encode(errors="backslashreplace")
+    in_urls = (quote(raw), quote(raw, safe=""), quote_plus(raw))
+    in_json = json.dumps(value)[1:-1]
+    return frozenset(
+        (
+            value,
+            *in_urls,
+            *(re.sub(r"%\w\w", lambda code: code[0].lower(), each) for each in in_urls),
+            in_json,
+            in_json.replace("/", "\\/"),
+            json.dumps(value, ensure_ascii=False)[1:-1],
+            repr(value)[1:-1],
+            repr(raw)[2:-1],
+        )
+    )

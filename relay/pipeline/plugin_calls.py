@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from relay.api.errors import Fatal, Reject, Retry
+from relay.api.secrets import inside_connection
 
 log = logging.getLogger("relay")
 
@@ -17,6 +18,7 @@ def begin(call: Callable[[], Awaitable[object]]) -> Call:
     """A task whose result is what the call raised, or `None`."""
 
     async def guarded() -> BaseException | None:
+        inside_connection.set(True)
         try:
             await call()
         except (Exception, SystemExit) as error:

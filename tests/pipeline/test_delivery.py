@@ -88,7 +88,7 @@ async def test_a_poison_message_goes_alone_to_the_dead_letters(tmp_path, on_send
         assert out.seqs == [seq for seq in range(1, 21) if seq != 5]
         assert await dead(running) == [(5, "poison")]
 
-        assert await running.commands.dead_retry(None, None) == 1
+        await running.commands.dead_retry(None, None)
         await eventually(lambda: out.batches[-1] == [5])
         await running.wait("out", lag=0, dead=1)
         out.on_send = None

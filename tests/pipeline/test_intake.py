@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import pytest
 
-from relay import Fatal, Item, Retry, Transform, keep_secret
+from relay import Fatal, Item, Retry, Transform, excerpt, keep_secret
 from relay.api.options import Backoff
 from relay.pipeline.backoff import Waits
 from tests.support.journals import read_all
@@ -85,7 +85,11 @@ async def test_a_gap_is_recorded_only_when_the_feed_cannot_resume(tmp_path):
 
 
 async def test_notices_tell_of_an_outage_once(tmp_path):
-    events, _ = await events_from(tmp_path, Retry("cut"), Fatal("bad key"), notices=True)
+    feed, out = Upstream(notices=True), Downstream()
+    async with pipeline(tmp_path, feed=feed, out=out):
+        await feed.do(Retry("cut"), Fatal("bad key"))
+        await out.wait(5)
+    events = [message.event for message in out.messages]
     assert [(event.type, event.data.get("state"), event.data.get("error")) for event in events] == [
         ("relay.state", "live", None),
         ("relay.state", "backoff", "cut"),
@@ -250,3 +254,14 @@ def test_waits_double_with_jitter_up_to_the_limit():
     assert all(c / 2 <= wait <= c for wait, c in zip(seen, (1, 2, 4, 8, 16, 30), strict=False))
     assert min(seen[6:]) >= 15 and max(seen) <= 30 and len(set(seen)) > 1000
     assert waits.after(Retry("x", after=120), Backoff()) == 120
+
+
+async def test_secrets_made_per_connection_do_not_pile_up_or_push_out_the_configs(tmp_path):
+    keep_secret("from-the-config")
+
+    def sign(intake):
+        for number in range(1001):
+            keep_secret(f"signature-{number}.")
+
+    await events_from(tmp_path, sign)
+    assert excerpt("from-the-config signature-0. signature-1000.") == "*** signature-0. ***"

@@ -9,7 +9,7 @@ from relay import Message, Retry, SinkContext
 from relay.testing.contract import SinkContract
 from relay.testing.messages import make_event, make_messages
 from relay_plugins.nats import NatsSink
-from tests.support.nats import NatsReceiver, freeze
+from tests.support.nats import NatsReceiver
 from tests.support.waiting import eventually
 
 DENYING = """authorization {users: [{user: u, password: pass-4711, permissions: {publish: {deny: [
@@ -39,7 +39,7 @@ class TestContract(SinkContract):
     def destination(self, nats_server, started):
         self.server = nats_server()
         self.receiver = started(NatsReceiver(self.server.url))
-        self.freeze_destination = lambda: freeze(self.server)
+        self.freeze_destination = self.server.freeze
         self.thaw_destination = self.server.thaw
         self.break_destination = self.server.kill
 
@@ -113,7 +113,7 @@ async def test_a_loss_is_reported_when_idle_and_raised_when_sending(nats_server)
         opened(server, SinkContext("idle", connection_lost=idle.append)),
         opened(server, SinkContext("busy", connection_lost=busy.append)) as sink,
     ):
-        freeze(server)
+        server.freeze()
         sending = asyncio.create_task(sink.send(make_messages(1)))
         await asyncio.sleep(0)
         server.kill()

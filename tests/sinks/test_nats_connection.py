@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from relay import NatsConnection, NatsOptions, Retry, excerpt
 from relay.transports import nats as transport
-from tests.support.nats import NatsReceiver, freeze
+from tests.support.nats import NatsReceiver
 from tests.support.waiting import PATIENCE, eventually, free_port
 
 REFUSED = "refused the login"
@@ -129,7 +129,7 @@ async def test_tls_and_client_certificates(nats_server, certificates):
     assert "set tls.ca" in await refusal(server.url)
     assert "tls.cert" in await refusal(server.url, tls={"ca": certificates.ca})
     async with asyncio.timeout(PATIENCE / 2), connected(server.url, tls=tls):
-        freeze(server)
+        server.freeze()
 
 
 async def test_asking_for_tls_never_falls_back(nats_server):
@@ -149,7 +149,8 @@ async def test_several_servers_are_each_tried_once(nats_server):
 
 
 async def test_a_silent_server_times_out(nats_server):
-    freeze(server := nats_server())
+    server = nats_server()
+    server.freeze()
     assert (await refusal(server.url, connect_timeout=0.05)).endswith("timed out")
 
 
@@ -165,7 +166,7 @@ async def test_keepalive_notices_a_frozen_server_and_wakes_every_waiter(nats_ser
     monkeypatch.setattr(transport, "PING_INTERVAL", 0.1)
     server, losses = nats_server(), []
     async with connected(server.url, losses) as connection:
-        freeze(server)
+        server.freeze()
         tuned = connection.client._transport._io_writer.get_extra_info("socket")
         assert tuned.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
         request, write = await asyncio.gather(
@@ -185,7 +186,7 @@ async def test_no_task_outlives_a_connection(nats_server, ending):
     if ending == "refusal":
         await refusal(server.url)
     elif ending == "cancel":
-        freeze(server)
+        server.freeze()
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(publishes(server.url), 0.05)
     else:

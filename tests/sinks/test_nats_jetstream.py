@@ -10,7 +10,7 @@ from relay.testing.messages import make_messages
 from relay_plugins import nats_jetstream
 from relay_plugins.nats import NatsSink
 from tests.sinks.test_nats import LOGIN, opened, sized
-from tests.support.nats import NatsReceiver, freeze, stream_messages
+from tests.support.nats import NatsReceiver, stream_messages
 from tests.support.waiting import free_port, wait_for
 
 CREATE = {"stream": "S", "create": True}
@@ -43,7 +43,7 @@ class TestContract(SinkContract):
     @pytest.fixture(autouse=True)
     def destination(self, nats_server):
         self.server = nats_server()
-        self.freeze_destination = lambda: freeze(self.server)
+        self.freeze_destination = self.server.freeze
         self.thaw_destination = self.server.thaw
         self.break_destination = self.server.kill
         self.restore_destination = self.server.start

@@ -43,7 +43,9 @@ class Broker:
             self.process.wait()
 
     def freeze(self):
+        """Returns only once the broker has stopped: until then it can still answer."""
         self.process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOWAIT)
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)

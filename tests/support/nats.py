@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import threading
 
 import nats
@@ -101,12 +100,6 @@ class NatsReceiver:
         messages = [await reader.next_msg(PATIENCE) for _ in range(count)]
         await reader.unsubscribe()
         return messages
-
-
-def freeze(server):
-    """Returns only once the server has stopped: until then it can still answer."""
-    server.freeze()
-    os.waitid(os.P_PID, server.process.pid, os.WSTOPPED | os.WNOWAIT)
 
 
 def stream_messages(url, stream, **login):
