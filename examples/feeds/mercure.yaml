@@ -7,6 +7,7 @@ sources:
     query:
       match: [https://example.com/books/1, https://example.com/books/2]   # `topic` before 1.0
     idle_timeout: 2m   # a comment comes every 40 s
+    resume: {confirmed_by: Mercure-Last-Event-ID}   # another id means that events were lost
     dedupe: "{$id}"
 
 sinks:
