@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from relay.api.explain import explain
 from relay.api.serving import ServedSink
-from relay.config.errors import ConfigError
+from relay.config.errors import EXIT_CONFIG, ConfigError
 from relay.config.model import Config
 from relay.daemon import status
 from relay.daemon.commands import Commands
@@ -51,7 +51,7 @@ class Daemon:
         self, files: ConfigFiles, config: Config, journal: Journal, requests: Requests
     ) -> None:
         self.config = config
-        self.supervisor = Supervisor(journal, config.cluster.node if config.cluster else None)
+        self.supervisor = Supervisor(journal, config.cluster)
         self._files = files
         self._journal = journal
         self._requests = requests
@@ -68,7 +68,11 @@ class Daemon:
         handlers = {**commands.handlers, "status": self._answer_status, "reload": self.reload}
         writer = asyncio.create_task(self._journal.run())
         ticks = asyncio.create_task(self._tick())
+        cluster = self.supervisor.cluster
         try:
+            if cluster:
+                await _until_first(cluster.join(), self._requests.stop.wait())
+                self._exit_if_refused()
             await self._apply(self.config)
             for runner in self.supervisor.sources.values() if lost_journal else ():
                 runner.record_gap(str(lost_journal))
@@ -80,12 +84,19 @@ class Daemon:
                     self._files.watch(lambda: self.reload(revive=False)),
                     self._reload_on_signal(),
                     asyncio.wait([writer]),
+                    *([cluster.ended()] if cluster else []),
                 )
                 if not writer.done():
                     await self._drain()
+                self._exit_if_refused()
         finally:
             await self._stop(writer)
             ticks.cancel()
+
+    def _exit_if_refused(self) -> None:
+        if (cluster := self.supervisor.cluster) and cluster.refusal:
+            log.error("%s", cluster.refusal)
+            raise SystemExit(EXIT_CONFIG)
 
     async def _drain(self) -> None:
         timeout = self.config.shutdown_timeout
@@ -183,6 +194,7 @@ class Daemon:
     def status(self) -> dict[str, Any]:
         sinks = {name: runner.report() for name, runner in self.supervisor.sinks.items()}
         sinks |= self._web.sink_reports() if self._web else {}
+        cluster = self.supervisor.cluster.report() if self.supervisor.cluster else None
         report = {
             "version": self._version,
             "pid": os.getpid(),
@@ -196,8 +208,12 @@ class Daemon:
             "journal": status.journal_status(self._journal),
             "sources": {name: each.report() for name, each in self.supervisor.sources.items()},
             "sinks": sinks,
+            "cluster": cluster,
         }
-        return {**report, "unready": status.unready_parts(report)}
+        unready = status.unready_parts(report)
+        if cluster and cluster["state"] != "live":
+            unready.append(f"the cluster is {cluster['state']}")
+        return {**report, "unready": unready}
 
     async def _answer_status(self) -> dict[str, Any]:
         return self.status()

@@ -3,13 +3,17 @@
 import asyncio
 import logging
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from relay.api.signal import Signal
 from relay.api.sink import Sink
-from relay.config.model import Config, SinkSpec, SourceSpec
+from relay.config.model import ClusterSettings, Config, SinkSpec, SourceSpec
 from relay.journal import Journal
 from relay.pipeline.sink_runner import SinkRunner
 from relay.pipeline.source_runner import SourceRunner
+
+if TYPE_CHECKING:
+    from relay.cluster.node import Node
 
 log = logging.getLogger("relay.daemon")
 
@@ -19,13 +23,18 @@ _REMOVED_SINK_DRAIN = 2.0
 class Supervisor:
     """Its coroutines must not overlap: callers hold `busy`."""
 
-    def __init__(self, journal: Journal, node: str | None) -> None:
+    def __init__(self, journal: Journal, cluster: ClusterSettings | None) -> None:
         self.sources: dict[str, SourceRunner] = {}
         self.sinks: dict[str, SinkRunner] = {}
         self.busy = asyncio.Lock()
         self._journal = journal
-        self._node = node
+        self._node = cluster.node if cluster else None
         self._sources_changed = Signal()
+        self.cluster: Node | None = None
+        if cluster:
+            from relay.cluster import node  # it imports nats, which is large
+
+            self.cluster = node.Node(cluster, journal, self._sink_is_down)
 
     async def apply(self, config: Config, *, revive: bool = False) -> list[str]:
         """Returns what changed. With `revive`, failed parts start again even if unchanged."""
@@ -38,7 +47,7 @@ class Supervisor:
             name: self.sinks.get(name) or self._new_sink(spec) for name, spec in pushing.items()
         }
         sources = {
-            name: self.sources.get(name) or SourceRunner(spec, self._journal, self._sources_changed)
+            name: self.sources.get(name) or self._new_source(spec)
             for name, spec in config.sources.items()
         }
         old_sinks, self.sinks = self.sinks, sinks
@@ -48,7 +57,7 @@ class Supervisor:
         gone_sources = [runner for name, runner in old_sources.items() if name not in sources]
         gone_sinks = [runner for name, runner in old_sinks.items() if name not in sinks]
         await asyncio.gather(
-            *(runner.stop() for runner in gone_sources),
+            *(self._remove_source(runner) for runner in gone_sources),
             *(runner.stop(_REMOVED_SINK_DRAIN) for runner in gone_sinks),
         )
         self._keep_places_of_removed_sinks(head)
@@ -68,6 +77,20 @@ class Supervisor:
             *(f"sink {runner.spec.name} removed" for runner in gone_sinks),
             *filter(None, changes),
         ]
+
+    def _new_source(self, spec: SourceSpec) -> SourceRunner:
+        runner = SourceRunner(spec, self._journal, self._sources_changed)
+        if self.cluster:
+            runner.health.state = "standby"
+        return runner
+
+    async def _remove_source(self, runner: SourceRunner) -> None:
+        if self.cluster:
+            await self.cluster.remove_source(runner.spec.name)
+        await runner.stop()
+
+    def _sink_is_down(self) -> bool:
+        return any(runner.health.error and runner.lag for runner in self.sinks.values())
 
     def _new_sink(self, spec: SinkSpec) -> SinkRunner:
         return SinkRunner(
@@ -108,12 +131,19 @@ class Supervisor:
         return f"source {spec.name} {'added' if new else 'restarted'}"
 
     async def restart_source(self, runner: SourceRunner, spec: SourceSpec) -> None:
+        if self.cluster:
+            self.cluster.suspend_source(spec.name)
         await runner.stop()
         runner.spec = spec
         await runner.prepare()
-        runner.start()
+        if self.cluster:
+            self.cluster.run_source(runner)
+        else:
+            runner.start()
 
     async def stop_sources(self) -> None:
+        if self.cluster:
+            await self.cluster.leave()
         await asyncio.gather(*(runner.stop() for runner in self.sources.values()))
 
     async def stop_sinks(self, within: float) -> None:

@@ -157,7 +157,8 @@ class JournalIntake:
         self.set_state("connecting", self._health.error)
 
     def end_connection(self) -> None:
-        if self.connected_at is not None:
+        # What arrived after the lease ended was not accepted, so it is part of the gap.
+        if self.connected_at is not None and self._may_accept():
             self._mark_seen()
             self._journal.save_source(self._state)
         self._health.warnings.clear()
@@ -186,7 +187,9 @@ class JournalIntake:
         elif state == "stale":
             log.warning("source %s is stale: %s", self._state.name, error)
         # An outage is one notice, however many attempts it takes.
-        if state not in ("connecting", self._noticed):
+        if state == "standby":  # no outage: the node that takes over speaks for the source
+            self._noticed = None
+        elif state not in ("connecting", self._noticed):
             self._noticed = state
             self._notice(
                 "relay.state", {"source": self._state.name, "state": state, "error": error}

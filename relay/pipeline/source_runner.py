@@ -33,7 +33,7 @@ class SourceRunner:
         self.health = SourceHealth()
         self.state: SourceState | None = None
         self.may_accept: Callable[[], bool] = lambda: True
-        """Asked before every append. A cluster answers from its lease."""
+        """Asked before every connection and append. A cluster answers from its lease."""
         self._journal = journal
         self._state_changed = state_changed
         self._prepared: tuple[Source, JournalIntake] | None = None
@@ -42,6 +42,10 @@ class SourceRunner:
     @property
     def running(self) -> bool:
         return self._task is not None
+
+    @property
+    def prepared(self) -> bool:
+        return self._prepared is not None
 
     async def prepare(self) -> None:
         """Build the plugins from `spec` and load the stored state. A fault fails this source."""
@@ -78,7 +82,8 @@ class SourceRunner:
             if not task.cancelling():
                 task.cancel()
             await asyncio.wait([task])
-            self._task = None
+            if self._task is task:
+                self._task = None
 
     def show_standby(self) -> None:
         if self._prepared:
@@ -123,8 +128,10 @@ class SourceRunner:
 
     async def _run(self, source: Source, intake: JournalIntake) -> None:
         waits = Waits()
-        while True:
+        while self.may_accept():
             error = await self._connect(source, intake)
+            if not self.may_accept():
+                break
             options, reason = self.spec.options, explain(error)
             healthy_after = min(options.reconnect.max, _HEALTHY_AFTER)
             if intake.connected_at and intake.alive_at - intake.connected_at >= healthy_after:
@@ -142,6 +149,7 @@ class SourceRunner:
             await asyncio.sleep(wait)
             self.health.reconnects += 1
             intake.begin_connection()
+        self.show_standby()
 
     async def _connect(self, source: Source, intake: JournalIntake) -> BaseException:
         """Run one connection to its end, and return why it ended."""
