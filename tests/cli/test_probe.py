@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -124,3 +126,14 @@ def test_mistakes(config, words, message):
     with WebSocketFeed() as feed:
         result = probe(*words, "-c", config(feed.url))
     assert result.exit_code in (1, 2) and message in result.output and not feed.requests
+
+
+def test_the_walk_through_prints_what_the_manual_shows(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "new-feed.md").read_text(encoding="utf-8")
+    config, frames = tmp_path / "relay.yaml", tmp_path / "frames.jsonl"
+    config.write_text(
+        re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1].replace("FEED_KEY", "KEY")
+    )
+    frames.write_text(re.search(r"```json\n(.*?)```", page, re.DOTALL)[1])
+    shown = re.search(r"--replay frames.jsonl\n(.*?)```", page, re.DOTALL)[1]
+    assert probe("metals", "-c", config, "--replay", frames).output == shown

@@ -18,10 +18,7 @@ SECRET = 'sk/é "x"+y=9'
         quote(SECRET, safe="").lower(),
         quote_plus(SECRET),
         json.dumps(SECRET)[1:-1],
-        pytest.param(
-            json.dumps(SECRET, ensure_ascii=False)[1:-1],
-            marks=pytest.mark.xfail(strict=True, reason="JSON that keeps non-ASCII is not masked"),
-        ),
+        json.dumps(SECRET, ensure_ascii=False)[1:-1],
         repr(SECRET.encode())[2:-1],
     ],
 )

@@ -20,8 +20,7 @@ both_transports = pytest.mark.parametrize("Feed", [SseFeed, WebSocketFeed])
 @pytest.fixture(autouse=True)
 def own_secrets(monkeypatch):
     """The list of secrets belongs to the process, so keep other tests' out of it."""
-    monkeypatch.setattr(secrets, "_spellings", set())
-    monkeypatch.setattr(secrets, "_pattern", None)
+    monkeypatch.setattr(secrets, "_lasting", {})
 
 
 def source_for(url, **options):
