@@ -1,0 +1,1 @@
+"""`relay demo`: a simulated feed, and the real daemon on a temporary state directory."""
