@@ -8,7 +8,7 @@ import re
 import sys
 from pathlib import Path
 
-from relay.config.reference import BASES, OptionRow, option_rows
+from relay.config.reference import OptionRow, option_rows
 
 ROOT = Path(__file__).resolve().parents[1]
 _TABLE = re.compile(r"^(<!-- options: (\S+) -->\n)(?:\|.*\n|\n)*(<!-- end -->)?", re.MULTILINE)
@@ -23,7 +23,7 @@ def with_tables(text: str) -> str:
         if not found[3]:
             raise ValueError(f"the table of {found[2]} has no <!-- end -->")
         model = pkgutil.resolve_name(found[2])
-        rows = option_rows(model, inherited=model in BASES)
+        rows = option_rows(model)
         lines = ["| Option | Type | Default | Meaning |", "|---|---|---|---|", *map(_line, rows)]
         return found[1] + "\n".join(lines) + "\n\n" + found[3]
 

@@ -84,7 +84,7 @@ class _Socket(_Stream):
 
     def __init__(self, rules: Rules, intake: Intake, symbols: Sequence[str]) -> None:
         super().__init__(rules, intake)
-        self.refusals = 0
+        self._refusals = 0
         self._symbols = list(dict.fromkeys(symbols))
         self._asked_together: list[str] = []
 
@@ -95,6 +95,9 @@ class _Socket(_Stream):
         old, self._symbols = self._symbols, list(dict.fromkeys(symbols))
         if dropped := [symbol for symbol in old if symbol not in symbols]:
             self.send({"action": "unsubscribe", "symbols": dropped})
+        if self._refusals:  # the error does not say which symbol, so ask for them all again
+            self._refusals, old = 0, []
+            self.intake.clear_warnings()
         if added := [symbol for symbol in self._symbols if symbol not in old]:
             self._subscribe(added)
 
@@ -107,8 +110,8 @@ class _Socket(_Stream):
             for symbol in together:
                 self._subscribe([symbol])
             return
-        self.refusals += 1
-        if self.refusals >= len(self._symbols):
+        self._refusals += 1
+        if self._refusals >= len(self._symbols):
             raise Fatal(f"{self.last_warning}; none of the symbols is known, so check symbols")
 
     def _subscribe(self, symbols: list[str]) -> None:
@@ -164,8 +167,7 @@ class Goldprice(Provider):
         socket = self.session
         if not (isinstance(socket, _Socket) and socket.ready):
             return False
-        # Status shows a refusal for as long as its connection lasts.
-        if socket.refusals or self.changed(options) - {"symbols"}:
+        if self.changed(options) - {"symbols"}:
             return False
         socket.change(options.symbols)
         self.options = options

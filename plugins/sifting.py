@@ -63,7 +63,7 @@ class _Op(NamedTuple):
 class _Socket(Session):
     def __init__(self, rules: Rules, intake: Intake, subscriptions: Subscriptions) -> None:
         super().__init__(rules, intake)
-        self.refused = False
+        self._refused: dict[str, list[str]] = {}
         self._subscriptions = subscriptions
         # The server answers ops in order, and an error does not say which one it is about.
         self._unanswered: list[_Op] = []
@@ -74,7 +74,13 @@ class _Socket(Session):
     def change(self, subscriptions: Subscriptions) -> None:
         old, self._subscriptions = self._subscriptions, subscriptions
         self._ask("unsubscribe", old, but=subscriptions)  # first, to make room under the cap
-        self._ask("subscribe", subscriptions, but=old)
+        flowing = {
+            product: [name for name in symbols if name not in self._refused.get(product, ())]
+            for product, symbols in old.items()
+        }
+        self._refused = {}
+        self.intake.clear_warnings()
+        self._ask("subscribe", subscriptions, but=flowing)
 
     def handle(self, value: Any, frame: Frame) -> None:
         match value:
@@ -114,7 +120,8 @@ class _Socket(Session):
         if self._unanswered:
             op, product, symbols = self._unanswered.pop(0)
             said += f"; could not {op} {product} {', '.join(symbols)}"
-        self.refused = True
+            if op == "subscribe":
+                self._refused.setdefault(product, []).extend(symbols)
         self.warn(said)
 
     def _relay(self, item: Item) -> None:
@@ -195,8 +202,7 @@ class Sifting(Provider):
         socket = self.session
         if not (isinstance(socket, _Socket) and socket.ready):
             return False
-        # Status shows a refusal for as long as its connection lasts.
-        if socket.refused or self.changed(options) - {"subscriptions"}:
+        if self.changed(options) - {"subscriptions"}:
             return False
         socket.change(options.subscriptions)
         self.options = options

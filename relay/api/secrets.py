@@ -9,8 +9,9 @@ from urllib.parse import parse_qsl, quote, quote_plus, unquote, urlsplit
 MASK = "***"
 # A secret this short is masked only where it stands alone, or it would eat ordinary words.
 _SHORT = 6
+# On a market feed, `tokens` are symbols.
 _SENSITIVE_NAME = re.compile(
-    r"auth(?!or(?!iz))|token|secret|passw|passphrase|credential|cookie|signature|jwt"
+    r"auth(?!or(?!iz))|token(?!s$)|secret|passw|passphrase|credential|cookie|signature|jwt"
     r"|(?:api|access|app|application|private|subscription)[-_]?key|(?:^|[-_])(?:key|sig|pass)$",
     re.IGNORECASE,
 )
@@ -36,7 +37,7 @@ def keep_secret(value: str) -> None:
     if not value or value in _lasting:
         return
     if inside_connection.get():
-        _passing[value] = _passing.pop(value, None) or _spell(value)
+        _passing[value] = _passing.pop(value) if value in _passing else _spell(value)
         if len(_passing) > _PASSING_KEPT:
             del _passing[next(iter(_passing))]
     else:

@@ -47,6 +47,9 @@ class Intake(Protocol):
     def warn(self, text: str) -> None:
         """Log a problem that does not end the connection, and show it in status until it ends."""
 
+    def clear_warnings(self) -> None:
+        """Take the warnings out of status, when their cause may be gone."""
+
     def gap(self, reason: str) -> None:
         """Record that the upstream could not resume, although it was given a cursor."""
 

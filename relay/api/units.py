@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
 
+from relay.language.exact_json import as_decimal
+
 _SECONDS: dict[str, Decimal | int] = {
     "ms": Decimal("0.001"),
     "": 1,
@@ -26,8 +28,10 @@ _AMOUNT = re.compile(r"\s*([0-9]{1,18}(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]*)\s*")
 
 
 def _amount(value: Any, units: Mapping[str, Decimal | int], expected: str) -> Decimal:
-    if type(value) in (int, float, Decimal) and 0 <= value < 10**18:
-        return Decimal(value)
+    if type(value) in (int, float, Decimal):
+        number = as_decimal(value)
+        if number is not None and 0 <= number < 10**18:
+            return number
     found = _AMOUNT.fullmatch(value.lower()) if isinstance(value, str) else None
     if found is None or found[2] not in units:
         raise ValueError(f"expected {expected}")
@@ -67,7 +71,8 @@ Size = Annotated[
 def format_duration(seconds: float) -> str:
     for unit in ("d", "h", "m"):
         if seconds >= 2 * _SECONDS[unit]:
-            return f"{seconds / float(_SECONDS[unit]):.3g}{unit}"
+            amount = seconds / float(_SECONDS[unit])
+            return f"{amount:.3g}{unit}" if amount < 100 else f"{amount:.0f}{unit}"
     return f"{seconds:.3g}s" if seconds >= 1 or seconds == 0 else f"{math.ceil(seconds * 1000)}ms"
 
 

@@ -116,6 +116,9 @@ class ProbeView:
     def warn(self, text: str) -> None:
         self.show("!", f"warning: {text}")
 
+    def clear_warnings(self) -> None:
+        pass
+
     def gap(self, reason: str) -> None:
         self.show("!", f"gap: {reason}")
 

@@ -9,8 +9,16 @@ from pydantic import BaseModel
 from relay.api.sink import BaseSink, Sink
 from relay.api.source import Source
 from relay.config.json_schema import Schema, follow, model_schema
+from relay.rules.spec import Rules
+from relay.transports.feed import FeedSource
 
-BASES: tuple[type[BaseModel], ...] = (Source.Options, Sink.Options, BaseSink.Options)
+BASES: tuple[type[BaseModel], ...] = (
+    FeedSource.Options,
+    Rules,
+    Source.Options,
+    Sink.Options,
+    BaseSink.Options,
+)
 _TYPE_NAMES = {"string": "text", "object": "mapping", "array": "list"}
 _FORMAT_NAMES = {"path": "file path", "password": "secret", "uri": "URL"}
 _UNITS = {
@@ -32,8 +40,8 @@ class OptionRow(NamedTuple):
 def option_rows(model: type[BaseModel], *, inherited: bool = False) -> list[OptionRow]:
     """The options that `model` adds to relay's own bases or changes, or with `inherited` all."""
     rows = list(_rows(*model_schema(model), "", ()))
-    base = next((base for base in BASES if issubclass(model, base)), None)
-    shared = list(_rows(*model_schema(base), "", ())) if base else []
+    bases = [base for base in BASES if base in model.__mro__[1:]]
+    shared = [row for base in bases for row in _rows(*model_schema(base), "", ())]
     own = [row for row in rows if row not in shared]
     return own + [row for row in rows if inherited and row in shared]
 

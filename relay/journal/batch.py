@@ -8,6 +8,8 @@ import msgspec
 from relay.api.event import Event
 from relay.api.times import from_milliseconds
 
+ROW_OVERHEAD = 64
+
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(
     tuple[
@@ -40,6 +42,10 @@ class Batch(NamedTuple):
     received: int
     cursor: str | None
     packed: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.packed) + ROW_OVERHEAD
 
     def events(self, after: int = 0) -> list[Event]:
         """New objects on each call, so that one sink cannot change what another sees."""

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from relay.journal import dead_letters, schema
-from relay.journal.batch import Batch
+from relay.journal.batch import ROW_OVERHEAD, Batch
 from relay.journal.dedupe import DIGEST_SIZE, WINDOW
 from relay.journal.errors import JournalCorrupt, JournalError
 from relay.journal.records import Changes, JournalRecord, SinkRecord, SourceRecord
 
-ROW_OVERHEAD = 64
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -182,7 +181,7 @@ class Database:
                 if type(batch.packed) is not bytes or zlib.crc32(batch.packed) != crc:
                     raise JournalCorrupt(self.file, f"event {batch.last} fails its checksum")
                 batches.append(batch)
-                size -= len(batch.packed) + ROW_OVERHEAD
+                size -= batch.size
                 if size <= 0:
                     break
         return batches

@@ -1,14 +1,10 @@
-"""The journal as the event loop sees it: appends queue up, and one task commits them in groups."""
+"""The journal as the event loop sees it: appending, checkpoints and reading."""
 
-import asyncio
 import logging
 import time
-from bisect import bisect_right
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
@@ -18,26 +14,23 @@ from relay.api.blocking import Worker
 from relay.api.signal import Signal
 from relay.journal.batch import Batch, Columns
 from relay.journal.clock import AgeClock, now_ms
-from relay.journal.database import ROW_OVERHEAD, Database, Stored
+from relay.journal.database import Database, Stored
 from relay.journal.dead_store import DeadStore
 from relay.journal.dedupe import DedupeWindow
 from relay.journal.errors import JournalCorrupt, JournalError
 from relay.journal.files import JOURNAL_NAME, wal_of
-from relay.journal.records import Changes, DeadLetter, JournalRecord, SinkRecord, SourceRecord
+from relay.journal.records import DeadLetter, JournalRecord, SinkRecord, SourceRecord
 from relay.journal.space import Space
 from relay.journal.state import Memory, Recent, SinkState, SourceState
+from relay.journal.tail import Tail
+from relay.journal.writer import LAZY, Writer
 
 log = logging.getLogger("relay.journal")
 T = TypeVar("T")
 
 READ_SIZE = 512 * 1024
-_TAIL_SIZE = 3 * 1024 * 1024
-_TAIL_BATCHES = 2048
 _GAPS_KEPT = 100
 _MALFORMED_KEPT = 20
-# A position alone waits this long for a commit of events to share.
-_POSITION_DELAY = 0.5
-_TICK = 1.0
 
 
 class Limits(Protocol):
@@ -77,16 +70,8 @@ class Journal:
         self._worker = worker
         self._stored = stored
         self._assigned = self.head
-        self._tail: deque[Batch] = deque()
-        self._tail_size = 0
-        self._changes = Changes()
-        self._due: float | None = None
-        self._forced = False
-        self._wake = Signal()
-        self._last_commit = -float("inf")
-        self._commits_begun = self._commits_done = 0
-        self._damage: JournalCorrupt | None = None
-        self._finishing = False
+        self._tail = Tail()
+        self._writer = Writer(self)
         for name, record in stored.sinks.items():
             self._restore_sink(name, record)
 
@@ -108,14 +93,14 @@ class Journal:
         try:
             return await self._worker.submit(blocking)
         except JournalCorrupt as damage:
-            self._damage = damage
-            self._wake.fire()
+            self._writer.damage = damage
+            self._writer.wake.fire()
             raise
 
     def set_limits(self, limits: Limits) -> None:
         self.limits = limits
         self.space.look_again()
-        self._wake.fire()
+        self._writer.wake.fire()
 
     @property
     def size(self) -> int:
@@ -147,8 +132,8 @@ class Journal:
             state.record = replace(state.record, upstream=upstream, cursor=None)
             state.dedupe = DedupeWindow()
             state.memory.clear()
-            self._changes.dedupe_resets.add(name)
-            self._changes.digests.pop(name, None)
+            self._writer.changes.dedupe_resets.add(name)
+            self._writer.changes.digests.pop(name, None)
             self.save_source(state)
         return state
 
@@ -159,7 +144,7 @@ class Journal:
     @property
     def has_room(self) -> bool:
         """Whether a source may append now. It is up to the source to wait."""
-        return not self.paused and self._changes.size < self.space.commit_limit
+        return not self.paused and not self._writer.is_full
 
     def append(self, state: SourceState, columns: Columns, digests: bytes = b"") -> None:
         """Queue events, to be committed with the source's state as it now stands."""
@@ -173,18 +158,18 @@ class Journal:
             columns.pack(),
         )
         self._assigned = state.last = batch.last
-        changes = self._changes
+        changes = self._writer.changes
         changes.batches.append(batch)
-        changes.size += len(batch.packed) + ROW_OVERHEAD
+        changes.size += batch.size
         if digests:
             _, queued = changes.digests.get(state.name) or (0, bytearray())
             queued += digests
             changes.digests[state.name] = state.dedupe.total, queued
         self.save_source(state, delay=0)
 
-    def save_source(self, state: SourceState, delay: float = _POSITION_DELAY) -> None:
-        self._changes.records["source", state.name] = state.record
-        self._save(state.memories, delay)
+    def save_source(self, state: SourceState, delay: float = LAZY) -> None:
+        self._writer.changes.records["source", state.name] = state.record
+        self._writer.schedule(delay, state.memories)
 
     async def settled_cursor(self, name: str, after: int) -> tuple[int, str | None] | None:
         """`floor`, and the source's cursor there. `None` if it has not moved since seq `after`."""
@@ -218,8 +203,8 @@ class Journal:
         del self.sinks[state.name]
         for memory in state.memories:
             memory.clear()
-        self._changes.records["sink", state.name] = None
-        self._save(state.memories, _POSITION_DELAY)
+        self._writer.changes.records["sink", state.name] = None
+        self._writer.schedule(LAZY, state.memories)
 
     def checkpoint(
         self,
@@ -229,10 +214,14 @@ class Journal:
         settled_letters: Sequence[int] = (),
     ) -> None:
         """Queue a sink's progress, with the dead letters that it made and those it is done with."""
-        state.record = self._changes.records["sink", state.name] = record
-        self._changes.letters += letters
-        self._changes.settled_letters += settled_letters
-        self._save(state.memories, 0 if self.space.full else _POSITION_DELAY)
+        changes = self._writer.changes
+        state.record = changes.records["sink", state.name] = record
+        changes.letters += letters
+        changes.settled_letters += settled_letters
+        changes.size += sum(
+            len(each.event.data_json) + len(each.event.raw) + 256 for each in letters
+        )
+        self._writer.schedule(0 if self.space.full else LAZY, state.memories)
 
     def _configured_sinks(self) -> Iterable[SinkState]:
         return (sink for sink in self.sinks.values() if sink.record.removed is None)
@@ -251,18 +240,9 @@ class Journal:
         """The stored batches that follow a seq, up to about `size`. The first may begin earlier."""
         if after >= self.head:
             return []
-        if not self._tail or after + 1 < self._tail[0].first:
-            return await self.call(partial(self.database.read, after, self.head, size))
-        if after + 1 >= self._tail[-1].first:
-            return [self._tail[-1]]
-        batches = []
-        start = bisect_right(self._tail, after, key=lambda batch: batch.last)
-        for batch in islice(self._tail, start, None):
-            batches.append(batch)
-            size -= len(batch.packed) + ROW_OVERHEAD
-            if size <= 0:
-                break
-        return batches
+        return self._tail.read(after, size) or await self.call(
+            partial(self.database.read, after, self.head, size)
+        )
 
     async def first_since(self, milliseconds: int) -> int:
         """The first stored seq that was received at or after a time; `head + 1` if none was."""
@@ -282,121 +262,44 @@ class Journal:
             sink.skipped += seq - sink.taken
             sink.taken = seq
         self.oldest = seq + 1
-        while self._tail and self._tail[0].last <= seq:
-            self._tail_size -= len(self._tail.popleft().packed)
+        self._tail.forget_through(seq)
 
     def count_dropped(self, events: int) -> None:
         self.dropped += events
-        self._changes.records["journal", ""] = self._own_record()
-        self._save((), _POSITION_DELAY)
+        self._writer.changes.records["journal", ""] = self.record
+        self._writer.schedule(LAZY)
 
     # Committing
 
     async def sync(self, *, now: bool = False) -> None:
         """Wait until all that is queued is committed. `now` overrides `commit_interval`."""
-        goal = self._commits_begun
-        if self._changes:
-            goal += 1
-            self._forced |= now
-            self._save((), 0)
-        while self._commits_done < goal:
-            await self.changed.wait()
+        await self._writer.sync(now)
+
+    async def keep_up(self) -> None:
+        """Like `sync`, but under a `commit_interval` only once a transaction's worth is queued."""
+        if not self.limits.commit_interval or self._writer.is_full:
+            await self.sync()
+
+    async def run(self) -> None:
+        """Commit and prune. Raises `JournalCorrupt`, and `JournalError` only when finishing."""
+        await self._writer.run()
 
     def finish(self) -> None:
         """Make `run` commit what is queued, and return."""
-        self._finishing = True
-        self._wake.fire()
+        self._writer.finish()
+
+    def accept(self, committed: Sequence[Batch]) -> None:
+        if committed:
+            self._tail.extend(committed)
+            self.head = committed[-1].last
+        self.changed.fire()
 
     def on_progress(self) -> None:
         self.last_progress = time.monotonic()
 
-    async def run(self) -> None:
-        """Commit and prune. Raises `JournalCorrupt`, and `JournalError` only when finishing."""
-        while self._changes or not self._finishing:
-            if self._damage:
-                raise self._damage
-            if self._changes and self._commit_in() <= 0:
-                await self._commit()
-            busy = await self._tend_space()
-            self.on_progress()
-            wait = min(self._commit_in(), _TICK) if self._changes else _TICK
-            if wait > 0 and not busy and not self._finishing:
-                await self._wake.wait(wait)
-
-    def _commit_in(self) -> float:
-        if self._forced or self._finishing or self._changes.size >= self.space.commit_limit:
-            return 0.0
-        earliest = self._last_commit + self.limits.commit_interval
-        return max(self._due or 0.0, earliest) - time.monotonic()
-
-    async def _tend_space(self) -> bool:
-        was_full = self.space.full
-        try:
-            busy = await self.space.tend()
-        except JournalCorrupt:
-            raise
-        except JournalError as error:
-            log.warning("cannot prune: %s", error)
-            busy = False
-        if was_full or self.space.full:
-            self.changed.fire()
-        return busy
-
-    async def _commit(self) -> None:
-        changes, self._changes = self._changes, Changes()
-        self._due, self._forced = None, False
-        self._commits_begun += 1
-        changes.records["journal", ""] = self._own_record()
-        if changes.size >= self.space.commit_limit:
-            self.changed.fire()  # sources fill the next transaction while this one syncs
-        await self._write_until_it_works(changes)
-        self._last_commit = time.monotonic()
-        self._commits_done += 1
-        for batch in changes.batches:
-            self._tail.append(batch)
-            self._tail_size += len(batch.packed)
-            self.head = batch.last
-        while self._tail_size > _TAIL_SIZE or len(self._tail) > _TAIL_BATCHES:
-            self._tail_size -= len(self._tail.popleft().packed)
-        self.changed.fire()
-
-    async def _write_until_it_works(self, changes: Changes) -> None:
-        while True:
-            try:
-                await self.call(partial(self.database.commit, changes, self.space.commit_limit))
-                break
-            except JournalCorrupt:
-                raise
-            except JournalError as error:
-                if self._finishing and self.error:
-                    raise
-                self.error = str(error)
-                log.error("intake is paused: %s", error)
-            self.changed.fire()
-            freed = False
-            with suppress(JournalError):  # on a full disk, delivered events make room for new ones
-                await self.call(self.database.recover)
-                freed = await self.space.free_delivered()
-            # Trying counts as progress: a restart would lose what waits here, and mend nothing.
-            self.on_progress()
-            if not freed and not self._finishing:
-                await asyncio.sleep(_TICK)
-        if self.error:
-            log.info("the journal is being written again")
-            self.error = None
-
-    def _own_record(self) -> JournalRecord:
+    @property
+    def record(self) -> JournalRecord:
         return JournalRecord(self.instance, self._assigned, self.dropped)
-
-    def _save(self, memories: Iterable[Memory], delay: float) -> None:
-        for memory in memories:
-            for key, value in memory.take_unsaved().items():
-                self._changes.notes.pop(key, None)  # stored in order of age
-                self._changes.notes[key] = value
-        due = time.monotonic() + delay
-        if self._due is None or due < self._due or not delay:
-            self._due = due
-            self._wake.fire()
 
     def _memory(self, kind: Callable[..., T], owner: str, *limit: int) -> T:
         return kind(owner, self._stored.notes.pop(owner, {}), *limit)

@@ -269,7 +269,7 @@ class Delivery:
             return
         for reason in {letter.reason for letter in self._outbox.checkpoint()}:
             log.warning("sink %s put an event in its dead letters: %s", self._name, reason)
-        await journal.sync()
+        await journal.keep_up()
 
     def _show(self, state: State, error: str | None, retry_at: float | None = None) -> None:
         health = self._health

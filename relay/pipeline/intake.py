@@ -130,6 +130,9 @@ class JournalIntake:
         if text not in self._health.warnings:
             self._health.warnings.append(text)
 
+    def clear_warnings(self) -> None:
+        self._health.warnings.clear()
+
     def gap(self, reason: str) -> None:
         now = now_ms()
         start = min(self._state.record.seen or now, now)

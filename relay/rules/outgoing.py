@@ -13,10 +13,6 @@ from relay.language.path import Getter
 from relay.language.template import FrameBody, FrameTemplate
 
 
-def names_a_credential(name: str) -> bool:
-    return is_sensitive(name) and name.lower() != "tokens"  # on a market feed, those are symbols
-
-
 def keep_field_secrets(value: Any, *, templates: bool = False, name: str = "") -> None:
     """Mask the text under each sensitive field name, also in JSON that is written as a string."""
     if isinstance(value, Mapping):
@@ -27,7 +23,7 @@ def keep_field_secrets(value: Any, *, templates: bool = False, name: str = "") -
             keep_field_secrets(element, templates=templates, name=name)
     elif isinstance(value, SecretStr):
         keep_secret(value.get_secret_value())
-    elif isinstance(value, str) and names_a_credential(name):
+    elif isinstance(value, str) and is_sensitive(name):
         if not templates or FrameTemplate(value).constant:
             keep_secret(value)
     elif isinstance(value, str) and "{" in value:

@@ -56,6 +56,9 @@ class RecordingIntake:
     def warn(self, text: str) -> None:
         self.warnings.append(text)
 
+    def clear_warnings(self) -> None:
+        self.warnings.clear()
+
     def gap(self, reason: str) -> None:
         self.gaps.append(reason)
 

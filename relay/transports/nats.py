@@ -27,7 +27,9 @@ class NatsOptions(Options):
     url: list[str] = Field(min_length=1)
     """One server, or several to choose from: `nats://host:4222`, or `tls://…` to insist on TLS."""
     user: str | None = None
-    """A user name, with `password`. `username` means the same."""
+    """A user name, with `password`."""
+    username: str | None = None
+    """Another spelling of `user`, as the `mqtt` sink has it."""
     password: Secret | None = None
     """The user's password."""
     token: Secret | None = None
@@ -70,6 +72,8 @@ class NatsOptions(Options):
 
     @model_validator(mode="after")
     def _one_way_to_log_in(self) -> Self:
+        if self.username is not None:
+            raise ValueError("user and username mean the same; keep one")
         if (self.user is None) != (self.password is None):
             raise ValueError("user and password go together")
         ways = [name for name in ("user", "token", "nkey", "credentials") if getattr(self, name)]

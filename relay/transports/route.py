@@ -10,9 +10,8 @@ from urllib.parse import SplitResult, quote, unquote, unquote_plus, urljoin, url
 
 from relay.api.errors import Fatal, Retry
 from relay.api.explain import excerpt
-from relay.api.secrets import MASK, mask
+from relay.api.secrets import MASK, is_sensitive, mask
 from relay.language.escapes import in_header
-from relay.rules.outgoing import names_a_credential
 from relay.rules.spec import Resume
 from relay.transports.options import NetworkOptions
 from relay.transports.request import Request, SseRequest, check_url, split_url
@@ -49,7 +48,7 @@ def holds_secret(text: str) -> bool:
 
 def is_credential(pair: str) -> bool:
     """Whether a query's `name=value` is a credential, by its name or by its whole value."""
-    return names_a_credential(_name(pair)) or mask(unquote(pair.partition("=")[2])) == MASK
+    return is_sensitive(_name(pair)) or mask(unquote(pair.partition("=")[2])) == MASK
 
 
 def _name(pair: str) -> str:

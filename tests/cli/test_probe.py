@@ -8,7 +8,6 @@ from click.testing import CliRunner
 from relay import Frame
 from relay.cli import main
 from relay.testing.feeds import Close, Expect, Refuse, SseFeed, WebSocketFeed
-from tests.support.generic_sources import own_secrets  # noqa: F401
 
 CONFIG = """
 state_dir: ./state

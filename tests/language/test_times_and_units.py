@@ -85,12 +85,10 @@ def test_amounts_read_well():
     assert list(map(format_size, (5, 1536, 2**40))) == ["5B", "1.5KiB", "1TiB"]
 
 
-@pytest.mark.xfail(strict=True, reason="comparing a Decimal NaN raises InvalidOperation")
 def test_a_decimal_nan_is_no_amount():
     with pytest.raises(ValueError, match="expected a"):
         parse_duration(Decimal("NaN"))
 
 
-@pytest.mark.xfail(strict=True, reason="it is written as 1e+03d")
 def test_a_long_duration_has_no_exponent():
     assert format_duration(1000 * 86400) == "1000d"

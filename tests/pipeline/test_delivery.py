@@ -274,3 +274,13 @@ def test_the_batch_size_suits_the_destination():
     assert sizes_for(lambda count: 3.0) == 4096
     assert sizes_for(lambda count: count * 0.1) <= 32
     assert sizes_for(lambda count: count * 1e-5, unit=100) == 4000
+
+
+async def test_dead_letters_do_not_hold_a_sink_to_the_commit_interval(tmp_path):
+    feed, out = Upstream(), Downstream(marks, attributes={"batch_max": 5})
+    async with pipeline(tmp_path, {"commit_interval": "1h"}, feed=feed, out=out) as running:
+        feed.steps.put_nowait(ticks(20))
+        await running.wait("feed", events=20)
+        await running.journal.sync(now=True)
+        await out.wait(19)
+    assert running.journal.dead.counts == {"out": 1}

@@ -212,3 +212,11 @@ async def test_symbols_are_not_changed_before_the_welcome(started, connect):
     client = connect(Goldprice, server, {})
     await client.until(lambda: server.received)
     assert not await client.reconfigure(symbols=[XAG])
+
+
+async def test_a_refused_symbol_is_mended_on_the_open_socket(server, connect):
+    client = connect(Goldprice, server, {"symbols": [XAU, "XAG-USD"]})
+    await client.until(lambda: len(client.warnings) == 2)
+    assert await client.reconfigure(symbols=[XAU, XAG])
+    await client.until(lambda: server.channels == {XAU, XAG})
+    assert client.warnings == []

@@ -218,3 +218,13 @@ async def test_changed_subscriptions_use_the_open_socket(started, connect):
     ]
     assert client.warnings == []
     assert not await client.reconfigure(ping_every="10s")
+
+
+async def test_a_refused_subscription_is_mended_on_the_open_socket(started, connect):
+    server = started(simulated.Sifting(max_subs=2))
+    wanted = {"fx": ["EURUSD"], "us": ["AAPL", "NVDA"]}
+    client = connect(Sifting, server, {"subscriptions": wanted})
+    await client.until(lambda: client.warnings)
+    assert await client.reconfigure(subscriptions={"fx": ["EURUSD"], "us": ["AAPL"]})
+    await client.until(lambda: server.channels == {("fx", "EURUSD"), ("us", "AAPL")})
+    assert client.warnings == []

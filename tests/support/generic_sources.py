@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 import pytest
 
 from relay import Fatal, Retry
-from relay.api import secrets
 from relay.testing.feeds import SseFeed, WebSocketFeed
 from relay.testing.frames import RecordingIntake, run_frames
 from relay_plugins.sse_source import SseSource
@@ -15,12 +14,6 @@ from relay_plugins.websocket import WebSocketSource
 from tests.support.waiting import PATIENCE
 
 both_transports = pytest.mark.parametrize("Feed", [SseFeed, WebSocketFeed])
-
-
-@pytest.fixture(autouse=True)
-def own_secrets(monkeypatch):
-    """The list of secrets belongs to the process, so keep other tests' out of it."""
-    monkeypatch.setattr(secrets, "_lasting", {})
 
 
 def source_for(url, **options):

@@ -1,1 +1,0 @@
-from tests.support.generic_sources import own_secrets  # noqa: F401
