@@ -21,6 +21,7 @@ log = logging.getLogger("relay.cluster")
 
 LONGEST_SETTLE = 2.0
 _SETTLE_POLL = 0.01
+_FIRST_RENEWAL = 0.25
 
 
 @dataclass
@@ -50,7 +51,7 @@ class Tenure:
         self._claim: Entry | None = None
         self._heir: str | None = None
         self._leaving = False
-        self._held_until = self._renew_at = 0.0
+        self._held_until = self._renew_at = self._taken_at = 0.0
         self._progress: Progress | None = None
         runner.may_accept = self.holds
 
@@ -159,6 +160,7 @@ class Tenure:
 
     async def _take(self, entry: Entry) -> None:
         site, last = self._site, entry.lease
+        self._taken_at = clock()
         await self._hold(Lease(site.me, site.lease, now_ms(), bequest(last, site.me)), entry)
         if last and last.holder.node != site.me.node:
             site.takeovers += 1
@@ -177,7 +179,9 @@ class Tenure:
         except TimeoutError:
             raise Retry("NATS did not answer within the lease") from None
         self._held_until = sent + site.lease * HOLD_FOR
-        self._renew_at = sent + site.lease * RENEW_EVERY
+        # More often at first: until a cursor is shared, this node's death would leave a gap.
+        age = max(sent - self._taken_at, _FIRST_RENEWAL)
+        self._renew_at = sent + min(age, site.lease * RENEW_EVERY)
 
     async def _own_lease(self) -> tuple[Entry, Lease]:
         """The entry as it stands, and its lease brought up to date."""
