@@ -1,0 +1,1 @@
+"""The bridges that relay is measured against. None of them stores anything."""

@@ -1,0 +1,1 @@
+"""What runs as a peer, each in a process of its own. They import nothing from the harness."""

@@ -1,0 +1,1 @@
+"""One trial: a feed, a contender, a broker and a counter, each in its own process."""
