@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import shutil
 import signal
 import sys
 import threading
@@ -73,13 +74,14 @@ def _wait_until_running(remote: Remote) -> None:
 
 
 def _welcome(address: str, config_file: Path) -> str:
+    relay = "relay" if shutil.which("relay") else f"{shlex.quote(sys.executable)} -m relay"
     return f"""\
 {paint("These prices are simulated.", bold=True)} Gold comes over WebSocket and silver over SSE,
 from a feed on this machine, through relay's real providers and journal.
 
   the page     {address}/
   the stream   curl -N {address}/events
-  the status   relay status -c {shlex.quote(str(config_file))}
+  the status   {relay} status -c {shlex.quote(str(config_file))}
 
 Ctrl-C ends the demo.
 """

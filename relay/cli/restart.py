@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -29,8 +30,14 @@ def restart(name: str, config_file: Path | None) -> None:
     deadline = time.monotonic() + _WAIT_FOR_OUTCOME
     for label in restarted:
         kind = f"{label.split()[0]}s"
-        while (part := remote.status()[kind].get(name)) and part["state"] == "connecting":
-            if time.monotonic() >= deadline:
-                break
+        first = part = remote.status()[kind].get(name)
+        while part and _undecided(first, part) and time.monotonic() < deadline:
             time.sleep(0.05)
+            part = remote.status()[kind].get(name)
         click.echo(f"restarted {label}" + (f", which {describe_state(part)}" if part else ""))
+
+
+def _undecided(first: dict[str, Any], part: dict[str, Any]) -> bool:
+    # A webhook has no connection to open, so only a send shows whether it works.
+    untried = part["state"] == "live" and part.get("lag") and part["position"] == first["position"]
+    return bool(part["state"] == "connecting" or untried)

@@ -19,6 +19,7 @@ _COLOURS = {"DEBUG": 2, "INFO": 32, "WARNING": 33, "ERROR": 31, "CRITICAL": 31}
 _FIRST_SUMMARY = 60.0
 _LONGEST_SUMMARY = 3600.0
 _VARIANTS_SHOWN = 5
+_RELAPSES_SHOWN = 2
 _GROUPS = 2000
 
 
@@ -63,6 +64,7 @@ class _Repeats:
     since: float
     window: float = _FIRST_SUMMARY
     shown: set[str] = field(default_factory=set)
+    relapses: int = 0
     held: int = 0
     last: logging.LogRecord | None = None
 
@@ -81,8 +83,8 @@ class SummarizingHandler(logging.StreamHandler[TextIO]):
     def __init__(self, stream: TextIO) -> None:
         super().__init__(stream)
         self._groups: dict[tuple[str, str], _Repeats] = {}
-        self._troubled: dict[tuple[str, str], None] = {}
-        """The parts whose last line was a warning, oldest first."""
+        self._troubled: dict[tuple[str, str], bool] = {}
+        """Whether each part's last line was a warning, oldest first."""
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
@@ -98,10 +100,15 @@ class SummarizingHandler(logging.StreamHandler[TextIO]):
         if key not in self._groups and len(self._groups) >= _GROUPS:
             key = "", record.name  # too many to tell apart, so they share one allowance
         group = self._groups.setdefault(key, _Repeats(time.monotonic()))
-        # The log must not end on an outage that is over.
-        recovery = record.levelno == logging.INFO and (record.name, key[1]) in self._troubled
-        if recovery or (message not in group.shown and len(group.shown) < _VARIANTS_SHOWN):
-            group.shown.add(message)
+        new = message not in group.shown and len(group.shown) < _VARIANTS_SHOWN
+        # A part's last line should tell how it is now, unless it keeps flapping.
+        troubled = record.levelno >= logging.WARNING
+        turned = self._troubled.get((record.name, key[1]), troubled) != troubled
+        if new or (turned and group.relapses < _RELAPSES_SHOWN):
+            if new:
+                group.shown.add(message)
+            elif troubled:
+                group.relapses += 1
             self._write(record, key[1])
         else:
             group.held += 1
@@ -109,8 +116,8 @@ class SummarizingHandler(logging.StreamHandler[TextIO]):
 
     def _write(self, record: logging.LogRecord, part: str) -> None:
         self._troubled.pop((record.name, part), None)
-        if part and record.levelno >= logging.WARNING:
-            self._troubled[record.name, part] = None
+        if part:
+            self._troubled[record.name, part] = record.levelno >= logging.WARNING
         if len(self._troubled) > _GROUPS:
             del self._troubled[next(iter(self._troubled))]
         super().emit(record)
