@@ -23,7 +23,7 @@ _RELAPSES_SHOWN = 2
 _GROUPS = 2000
 
 
-def _goes_to_journald(stream: TextIO) -> bool:
+def goes_to_journald(stream: TextIO) -> bool:
     # The variable is inherited, so systemd says to compare it with the stream itself.
     try:
         found = os.fstat(stream.fileno())
@@ -36,7 +36,7 @@ class LineFormatter(logging.Formatter):
     def __init__(self, stream: TextIO, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
-        self._journald = _goes_to_journald(stream)
+        self._journald = goes_to_journald(stream)
         self._colour = stream.isatty() and not os.environ.get("NO_COLOR")
 
     def format(self, record: logging.LogRecord) -> str:

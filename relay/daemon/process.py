@@ -7,13 +7,15 @@ import os
 import resource
 import signal
 import sys
+import textwrap
 import threading
 from contextlib import suppress
 from pathlib import Path
 
+from relay.config.errors import EXIT_CONFIG, ConfigError
 from relay.config.model import Config
 from relay.daemon.daemon import Daemon, Requests
-from relay.daemon.logs import configure_logs, summarize_repeats
+from relay.daemon.logs import configure_logs, goes_to_journald, summarize_repeats
 from relay.daemon.reload import ConfigFiles
 from relay.journal import Journal, JournalCorrupt, JournalError, JournalTooNew
 from relay.journal.files import lock_state_dir, quarantine
@@ -26,9 +28,14 @@ _EXIT_GRACE = 2.0
 
 
 def run_daemon(config_file: Path) -> int:
-    """Run until stopped, and return the exit code. Raises `ConfigError`."""
+    """Run until stopped, and return the exit code."""
     files = ConfigFiles(config_file)
-    config = files.load()
+    try:
+        config = files.load()
+    except ConfigError as error:
+        mark = "<3>" if goes_to_journald(sys.stderr) else ""
+        print(textwrap.indent(str(error), mark), file=sys.stderr)
+        return EXIT_CONFIG
     configure_logs(config.log)
     _tune_process()
     loop = _new_loop()

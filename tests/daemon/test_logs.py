@@ -145,3 +145,12 @@ def test_a_wrong_log_call_neither_raises_nor_leaks(secret, capsys):
     log.warn("got %d", secret)
     assert log.lines == ["got %d (its arguments do not fit)"]
     assert capsys.readouterr().err == ""
+
+
+def test_a_bad_config_reaches_journald_as_an_error(relay):
+    daemon = relay("sources: {}\nsinks: {}\n")
+    (daemon.folder / "log").touch()
+    found = (daemon.folder / "log").stat()
+    daemon.env["JOURNAL_STREAM"] = f"{found.st_dev}:{found.st_ino}"
+    assert daemon.spawn().process.wait() == 78
+    assert [line[:3] for line in daemon.log.splitlines()] == ["<3>", "<3>"]
