@@ -81,5 +81,6 @@ class StreamClient:
         if not self._response.prepared:
             return self._refusal
         if transport := self.request.transport:
-            asyncio.get_running_loop().call_later(GOODBYE_TIMEOUT, transport.abort)
+            patience = GOODBYE_TIMEOUT if self._lifetime.expired() else STALL_TIMEOUT
+            asyncio.get_running_loop().call_later(patience, transport.abort)
         return self._response

@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 
 from relay.api.event import Event, Message
 from relay.api.serving import Chunk, Render
@@ -16,9 +17,12 @@ from relay.web.snapshot import Snapshot, weight_of
 
 log = logging.getLogger("relay.sink")
 
-PAGE_SIZE = 64 * 1024
+PAGE_SIZE = 128 * 1024
 _CACHE_SIZE = 4 * 1024 * 1024
 _PAGE_OVERHEAD = 1024
+# Fewer than the cache holds, or a large batch would push out its own first pages.
+_PAGES_AT_ONCE = 16
+_ENCODED_AT_ONCE = 64
 # Waking and writing to a client takes a fraction of this, so the rest of relay keeps its turn.
 _PAUSE_PER_CLIENT = 0.0001
 
@@ -97,7 +101,7 @@ class JournalHistory:
     def _render(self, page: _Page, after: int, render: Render) -> tuple[Chunk, int]:
         pieces = render(page.messages)
         result = Chunk(b"".join(pieces), page.last, page.missed), len(pieces)
-        if self._pages.get(after) is page:
+        if self._pages.get(after) is page and (page.size < _CACHE_SIZE or not page.rendered):
             page.rendered[render] = result
             size = len(result[0].data) + _PAGE_OVERHEAD
             page.size += size
@@ -109,9 +113,10 @@ class JournalHistory:
             if page := self._pages.get(after):
                 return page
             head = self._journal.head
-            batches = await self._journal.read(after, PAGE_SIZE)
+            batches = await self._journal.read(after, PAGE_SIZE // 2)
             events = [each for batch in batches for each in self._selection.events(batch, after)]
-            pages = list(self._paginate(events, batches[-1].last if batches else head))
+            last = batches[-1].last if batches else head
+            pages = list(islice(self._paginate(events, last), _PAGES_AT_ONCE))
             pages[0].missed = max(0, batches[0].first - 1 - after) if batches else head - after
             for page in pages:
                 if self._pages.setdefault(after, page) is page:
@@ -125,20 +130,25 @@ class JournalHistory:
         while self._size > _CACHE_SIZE and len(self._pages) > 1:
             self._size -= self._pages.pop(next(iter(self._pages))).size
 
-    def _paginate(self, events: Iterable[Event], last: int) -> Iterator[_Page]:
+    def _paginate(self, events: list[Event], last: int) -> Iterator[_Page]:
         """Pages are small, because a client that stalls holds on to what was rendered from one."""
         page = _Page([], last)
-        for message in self._selection.messages(events):
-            if message.rejection is not None:
-                self._skip(message)
-                continue
-            if page.size >= 4 * PAGE_SIZE:
+        for message in self._encode(events):
+            if page.size >= PAGE_SIZE:
                 page.last = page.messages[-1].event.seq
                 yield page
                 page = _Page([], last)
             page.messages.append(message)
-            page.size += weight_of(message.event) + 3 * len(message.payload)
+            page.size += weight_of(message.event) + len(message.payload)
         yield page
+
+    def _encode(self, events: list[Event]) -> Iterator[Message]:
+        for start in range(0, len(events), _ENCODED_AT_ONCE):
+            for message in self._selection.messages(events[start : start + _ENCODED_AT_ONCE]):
+                if message.rejection is None:
+                    yield message
+                else:
+                    self._skip(message)
 
     def _skip(self, message: Message) -> None:
         if message.event.seq > self._last_skipped:  # not again for each client that replays it
@@ -154,7 +164,7 @@ class JournalHistory:
         yield Chunk(b"", last)
 
     def _render_run(self, events: list[Event], render: Render) -> Chunk:
-        pieces = render([each for each in self._selection.messages(events) if not each.rejection])
+        pieces = render(list(self._encode(events)))
         if pieces:
             self.delivered.add(len(pieces))
         return Chunk(b"".join(pieces), events[-1].seq)

@@ -14,12 +14,9 @@ _EVENT_OVERHEAD = 300
 
 
 def weight_of(event: Event) -> int:
-    """Roughly the memory that an event takes, without its raw frame."""
-    return len(event.data_json) + _EVENT_OVERHEAD
-
-
-def _size_of(event: Event) -> int:
-    return weight_of(event) + len(event.raw)
+    """Roughly the memory that an event takes. A raw frame may be shared by many."""
+    names = len(event.type) + len(event.key or "")
+    return len(event.data_json) + len(event.raw) + names + _EVENT_OVERHEAD
 
 
 class Snapshot:
@@ -62,9 +59,9 @@ class Snapshot:
         }
         for key, event in sorted(latest.items(), key=lambda entry: entry[1].seq):
             if (old := self._newest.pop(key, None)) is not None:
-                self._size -= _size_of(old)
+                self._size -= weight_of(old)
             self._newest[key] = event
-            self._size += _size_of(event)
+            self._size += weight_of(event)
         self._position = batches[-1].last if batches else head
         self._trim()
 
@@ -75,4 +72,4 @@ class Snapshot:
             or self._size > MOST_BYTES
             or next(iter(newest.values())).seq < self._journal.oldest
         ):
-            self._size -= _size_of(newest.popitem(last=False)[1])
+            self._size -= weight_of(newest.popitem(last=False)[1])

@@ -7,7 +7,9 @@ const MANY_CARDS = 6;
 class Sparkline {
   values = [];
 
-  constructor(name, unit) {
+  // Below `leastTop` a trend stays low, so that a lag of one event is not drawn as a peak.
+  constructor(name, unit, leastTop) {
+    this.leastTop = leastTop;
     this.number = element("b");
     this.area = shape("path", { class: "area" });
     this.trend = shape("path", { class: "trend" });
@@ -18,7 +20,7 @@ class Sparkline {
 
   add(value) {
     const values = (this.values = [...this.values, value].slice(-SAMPLES));
-    const top = Math.max(...values) * 1.1 || 1;
+    const top = Math.max(...values, this.leastTop) * 1.1;
     const step = 100 / (Math.max(values.length, FEWEST_SAMPLES) - 1);
     const left = 100 - step * (values.length - 1);
     const points = values.map((each, index) => `${left + index * step},${29 - (28 * each) / top}`);
@@ -32,8 +34,8 @@ class Card {
   constructor(name) {
     this.type = element("span", "type");
     this.state = element("span", "pill state");
-    this.rate = new Sparkline("rate", " /s");
-    this.lag = new Sparkline("lag", " behind");
+    this.rate = new Sparkline("rate", " /s", 1);
+    this.lag = new Sparkline("lag", " lag", 50);
     this.facts = element("p", "facts");
     this.error = element("p", "error");
     this.root = element(
@@ -94,7 +96,7 @@ function sourceFacts(source, holder) {
   const age = source.last_event_age;
   return joined(
     counted(source.events, "event"),
-    age !== null && (age < 2 ? "last just now" : `last ${span(age)} ago`),
+    age !== null && `the last ${age < 2 ? "just now" : `${span(age)} ago`}`,
     holder && `on ${holder}`,
     source.duplicates && counted(source.duplicates, "repeat"),
     source.malformed && `${count(source.malformed)} malformed`,

@@ -11,7 +11,7 @@ function showVerdict(state, text) {
 function verdictOf({ unready, config, journal, sources, sinks }) {
   const parts = [...Object.values(sources), ...Object.values(sinks)];
   const trouble = parts.some((part) => part.state === "failed") ? "failed" : "stale";
-  if (unready.length) return [trouble, `${counted(unready.length, "part")} not live`];
+  if (unready.length) return [trouble, unready.length > 1 ? `${unready.length} parts not live` : unready[0]];
   if (config.error) return ["stale", "config refused"];
   if (journal.warning) return ["stale", "journal filling"];
   if (Object.values(sources).every((each) => each.state === "standby")) return ["standby", "on standby"];
@@ -46,6 +46,7 @@ async function pollStatus() {
   }
   lastAnswer = Date.now();
   setLost(false);
+  one("main").hidden = false;
   showVerdict(...verdictOf(status));
   setText(one("#about"), joined(`version ${status.version}`, `up ${span(status.uptime)}`));
   showFlow(status);

@@ -4,7 +4,7 @@ const RECENT = 24 * 3600 * 1000;
 const isRecent = (time) => Date.now() - new Date(time) < RECENT;
 
 function nextStep(part, name) {
-  if (part.retry_in !== null) return `Next attempt in ${span(part.retry_in)}.`;
+  if (part.retry_in !== null) return `Next attempt in ${span(Math.max(1, part.retry_in))}.`;
   return part.state === "failed" ? `Fix the cause, then run: relay restart ${name}` : "";
 }
 
@@ -59,7 +59,7 @@ async function showDeadLetters(total) {
   const { letters } = total ? await ask("_relay/dead") : { letters: [] };
   one("#dead").hidden = !letters.length;
   const which = letters.length < total ? `The newest ${letters.length} of ${count(total)}. ` : "";
-  setText(one("#dead .note"), `${which}Retry or drop them with: relay dead`);
+  setText(one("#dead .note"), `${which}See: relay dead --help`);
   const signature = letters.map((letter) => `${letter.id} ${letter.failed}`).join();
   if (signature === shownLetters) return;
   shownLetters = signature;
