@@ -132,7 +132,7 @@ class JournalHistory:
 
     def _paginate(self, events: list[Event], last: int) -> Iterator[_Page]:
         """Pages are small, because a client that stalls holds on to what was rendered from one."""
-        page = _Page([], last)
+        page, frame = _Page([], last), b""
         for message in self._encode(events):
             if page.size >= PAGE_SIZE:
                 page.last = page.messages[-1].event.seq
@@ -140,6 +140,9 @@ class JournalHistory:
                 page = _Page([], last)
             page.messages.append(message)
             page.size += weight_of(message.event) + len(message.payload)
+            if message.event.raw is not frame:
+                frame = message.event.raw
+                page.size += len(frame)
         yield page
 
     def _encode(self, events: list[Event]) -> Iterator[Message]:

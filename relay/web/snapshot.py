@@ -1,7 +1,7 @@
 """The newest stored event of each key: an index that is brought up to date only on request."""
 
 import asyncio
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 
 from relay.api.event import Event
 from relay.journal import Journal
@@ -14,9 +14,9 @@ _EVENT_OVERHEAD = 300
 
 
 def weight_of(event: Event) -> int:
-    """Roughly the memory that an event takes. A raw frame may be shared by many."""
+    """Roughly the memory that an event takes, without its raw frame, which many may share."""
     names = len(event.type) + len(event.key or "")
-    return len(event.data_json) + len(event.raw) + names + _EVENT_OVERHEAD
+    return len(event.data_json) + names + _EVENT_OVERHEAD
 
 
 class Snapshot:
@@ -27,6 +27,7 @@ class Snapshot:
         self._selection = selection
         self._newest: OrderedDict[tuple[str, str, str | None], Event] = OrderedDict()
         self._size = 0
+        self._frame_users: Counter[int] = Counter()
         self._position = 0
         self._updating = asyncio.Lock()
 
@@ -59,9 +60,9 @@ class Snapshot:
         }
         for key, event in sorted(latest.items(), key=lambda entry: entry[1].seq):
             if (old := self._newest.pop(key, None)) is not None:
-                self._size -= weight_of(old)
+                self._account(old, -1)
             self._newest[key] = event
-            self._size += weight_of(event)
+            self._account(event, 1)
         self._position = batches[-1].last if batches else head
         self._trim()
 
@@ -72,4 +73,12 @@ class Snapshot:
             or self._size > MOST_BYTES
             or next(iter(newest.values())).seq < self._journal.oldest
         ):
-            self._size -= weight_of(newest.popitem(last=False)[1])
+            self._account(newest.popitem(last=False)[1], -1)
+
+    def _account(self, event: Event, change: int) -> None:
+        """A frame that was split into many events is in memory once, and counts once."""
+        frame = id(event.raw)
+        before = self._frame_users.pop(frame, 0)
+        if after := before + change:
+            self._frame_users[frame] = after
+        self._size += change * (weight_of(event) + (0 if before and after else len(event.raw)))

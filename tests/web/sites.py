@@ -56,7 +56,7 @@ class Site:
         data = [json.dumps(each).encode() for each in payloads]
         count = len(data)
         keys = key if isinstance(key, list) else [key] * count
-        frames = data if raw is None else [raw]
+        frames = data if raw is None else [raw] * count
         columns = Columns(["id"] * count, [type] * count, keys, [None] * count, data, frames)
         self.journal.append(await self.journal.source(source, "upstream"), columns)
         await self.journal.sync()

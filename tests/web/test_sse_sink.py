@@ -139,6 +139,13 @@ async def test_a_snapshot_is_bounded_and_forgets_what_was_pruned(site, monkeypat
     assert await data_of(await site.listen("/events?snapshot=1"), 1) == [5]
 
 
+async def test_a_snapshot_keeps_every_key_of_a_large_frame_that_was_split(site):
+    await site.apply(sse())
+    keys = [f"key{number}" for number in range(300)]
+    await site.add(*keys, key=keys, raw=b"x" * 200_000)
+    assert await data_of(await site.listen("/events?snapshot=1"), 300) == keys
+
+
 async def test_any_payload_stays_data(site):
     await site.apply(sse(format="raw"))
     client = await site.listen()
