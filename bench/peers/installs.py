@@ -27,6 +27,7 @@ def _try_once(folder: Path, commands: tuple[tuple[str | Path, ...], ...]) -> str
             try:
                 subprocess.run(command, stdout=output, stderr=output, timeout=_PATIENCE, check=True)
             except (OSError, subprocess.SubprocessError) as error:
-                return f"it did not install ({type(error).__name__}); see bench/.work/{log.name}"
+                last = "".join(log.read_text().strip().splitlines()[-1:]) or type(error).__name__
+                return f"it did not install ({last}); see bench/.work/{log.name}"
     done.touch()
     return None

@@ -36,6 +36,9 @@ class Counter:
     def __init__(self, events: int, streams: int = 1) -> None:
         self._tallies = [Tally(events) for _ in range(streams)]
 
+    def cpu_seconds(self) -> float:
+        return time.process_time()
+
     def primed(self) -> bool:
         return all(tally.arrivals[PRIMER] for tally in self._tallies)
 

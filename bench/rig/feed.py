@@ -63,6 +63,9 @@ class Feed:
     def subscribers(self) -> int:
         return len(self._clients)
 
+    def cpu_seconds(self) -> float:
+        return time.process_time()
+
     def prime(self) -> None:
         for client in self._clients:
             client.send(self._encode(tick(PRIMER)))

@@ -34,6 +34,8 @@ class Outcome(NamedTuple):
     received: int
     lost: int
     cpu_seconds: float
+    rig_cpu_seconds: float
+    """The feed's and the counter's."""
 
 
 class Trial:
@@ -118,11 +120,15 @@ class Trial:
         last = last or self._events
         self.feed.load(first, last, rate is not None)
         with self.profiling():
-            cpu = self.program.cpu_seconds()
+            cpu, rig_cpu = self.program.cpu_seconds(), self._rig_cpu_seconds()
             start = self.feed.play(rate)
             lost = self.wait_for_ticks(last, meanwhile)
             cpu = self.program.cpu_seconds() - cpu
-        return Outcome(start, self.counter.received(), lost, cpu)
+            rig_cpu = self._rig_cpu_seconds() - rig_cpu
+        return Outcome(start, self.counter.received(), lost, cpu, rig_cpu)
+
+    def _rig_cpu_seconds(self) -> float:
+        return self.feed.cpu_seconds() + self.counter.cpu_seconds()
 
     def wait_for_ticks(self, last: int, meanwhile: Callable[[], object] = lambda: None) -> int:
         """Returns how many never came."""

@@ -14,6 +14,7 @@ from bench.rig.trial import Trial
 
 _HEADROOM = 1.5
 """How far above the fastest contender the calibration must be, for the rig not to be the limit."""
+_RIG = "feed and counter, % of a core"
 
 
 class Goal(NamedTuple):
@@ -68,11 +69,13 @@ def run(race: Race, plan: Plan) -> Table:
     def measure(contender: Contender) -> Sample:
         with Trial(race.route, contender, events, profile=plan.profile) as trial:
             outcome = trial.send()
+            seconds = trial.counter.span()[1] - outcome.start
             return {
-                RATE: outcome.received / (trial.counter.span()[1] - outcome.start),
+                RATE: outcome.received / seconds,
                 CPU: outcome.cpu_seconds / outcome.received * 1e6,
                 PEAK: trial.program.peak_megabytes(),
                 LOST: outcome.lost,
+                _RIG: outcome.rig_cpu_seconds / seconds * 100,
             }
 
     plan.race(table, [RELAY, RELAY_RAW, *race.peers, CALIBRATION], measure)
@@ -96,5 +99,9 @@ def _judge(race: Race, table: Table) -> None:
     if RELAY.name in rates:
         table.under("relay's peak memory", table.median(RELAY.name, PEAK), 100, " MB", 60)
     table.nothing_lost(ours)
+    if rates:
+        busiest = max(table.median(row, _RIG) for row in rates)
+        table.under("rig: feed and counter, share of a core", busiest, 50, "%")
     if ceiling and rates:
-        table.at_least("calibration / fastest contender", ceiling / max(rates.values()), _HEADROOM)
+        headroom = ceiling / max(rates.values())
+        table.at_least("rig and broker: calibration / fastest contender", headroom, _HEADROOM)
