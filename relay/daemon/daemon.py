@@ -59,11 +59,12 @@ class Daemon:
         self._web: WebServer | None = None
         self._config_error: str | None = None
         self._needs_restart: list[str] = []
+        self._reloads: set[asyncio.Task[dict[str, Any]]] = set()
         self._version = version("feed-relay")
         self._started = time.monotonic()
 
-    async def run(self, lost_journal: str | None) -> None:
-        """Until a stop is requested. `lost_journal` is the reason for a gap in every source."""
+    async def run(self, lost_journal: tuple[str, int] | None) -> None:
+        """Until a stop is requested. `lost_journal` is the reason and start of a gap for all."""
         commands = Commands(self.supervisor, self._journal)
         handlers = {**commands.handlers, "status": self._answer_status, "reload": self.reload}
         writer = asyncio.create_task(self._journal.run())
@@ -74,8 +75,9 @@ class Daemon:
                 await _until_first(cluster.join(), self._requests.stop.wait())
                 self._exit_if_refused()
             await self._apply(self.config)
-            for runner in self.supervisor.sources.values() if lost_journal else ():
-                runner.record_gap(str(lost_journal))
+            if lost_journal:
+                for runner in self.supervisor.sources.values():
+                    runner.record_gap(*lost_journal)
             async with serve_control(self.config.state_dir, handlers):
                 self._notifier.ready()
                 log.info("relay %s is running on %s", self._version, self.config.state_dir)
@@ -83,11 +85,13 @@ class Daemon:
                     self._requests.stop.wait(),
                     self._files.watch(lambda: self.reload(revive=False)),
                     self._reload_on_signal(),
-                    asyncio.wait([writer]),
+                    asyncio.wait([writer, ticks], return_when=asyncio.FIRST_COMPLETED),
                     *([cluster.ended()] if cluster else []),
                 )
                 if not writer.done():
                     await self._drain()
+                if ticks.done():
+                    ticks.result()
                 self._exit_if_refused()
         finally:
             await self._stop(writer)
@@ -115,6 +119,9 @@ class Daemon:
         await _until_first(drain(), self._requests.hurry.wait(), asyncio.sleep(timeout + 1))
 
     async def _stop(self, writer: asyncio.Task[None]) -> None:
+        for task in self._reloads:
+            task.cancel()
+        await asyncio.gather(*self._reloads, return_exceptions=True)
         await asyncio.gather(self.supervisor.stop_sources(), self.supervisor.stop_sinks(0))
         self._journal.finish()
         await asyncio.wait([writer], timeout=_LAST_COMMIT_TIMEOUT)
@@ -156,6 +163,13 @@ class Daemon:
 
     async def reload(self, revive: bool = True) -> dict[str, Any]:
         """Apply the config file as it now stands. A bad one leaves the running config alone."""
+        # Shielded, since a stop that cut it short would also cut a sink's send.
+        task = asyncio.create_task(self._reload(revive))
+        self._reloads.add(task)
+        task.add_done_callback(self._reloads.discard)
+        return await asyncio.shield(task)
+
+    async def _reload(self, revive: bool) -> dict[str, Any]:
         changes: list[str] = []
         async with self.supervisor.busy:
             if self._requests.stop.is_set():
@@ -175,7 +189,8 @@ class Daemon:
                 self._config_error = None
                 log.info("reloaded the config: %s", ", ".join(changes) or "nothing changed")
             finally:
-                self._notifier.ready()
+                if not self._requests.stop.is_set():
+                    self._notifier.ready()
         notes = self._restart_notes()
         if self._files.uses_credentials:
             notes.append("a changed LoadCredential= file needs a restart of the service")

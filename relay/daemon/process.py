@@ -18,7 +18,7 @@ from relay.daemon.daemon import Daemon, Requests
 from relay.daemon.logs import configure_logs, goes_to_journald, summarize_repeats
 from relay.daemon.reload import ConfigFiles
 from relay.journal import Journal, JournalCorrupt, JournalError, JournalTooNew
-from relay.journal.files import lock_state_dir, quarantine
+from relay.journal.files import last_written, lock_state_dir, quarantine
 
 log = logging.getLogger("relay.daemon")
 
@@ -100,5 +100,9 @@ async def _serve(files: ConfigFiles, config: Config) -> None:
             if config.journal.when_corrupt != "quarantine":
                 raise
             kept = quarantine(config.state_dir)
-            lost_journal = f"the journal was damaged ({damage.cause}), and is kept as {kept.name}"
-            log.error("%s; starting a new one", lost_journal)
+            reason = (
+                f"the journal was damaged ({damage.cause}), so its undelivered events are lost "
+                f"too; it is kept as {kept.name}"
+            )
+            log.error("%s. Starting a new one", reason)
+            lost_journal = reason, last_written(kept)

@@ -56,11 +56,14 @@ class Supervisor:
         # Old connections close before new ones open: a renamed part may need the same slot.
         gone_sources = [runner for name, runner in old_sources.items() if name not in sources]
         gone_sinks = [runner for name, runner in old_sinks.items() if name not in sinks]
+        for runner in gone_sinks:
+            runner.end_at(head)  # where its new name, if it has one, begins
         await asyncio.gather(
             *(self._remove_source(runner) for runner in gone_sources),
             *(runner.stop(_REMOVED_SINK_DRAIN) for runner in gone_sinks),
         )
         self._keep_places_of_removed_sinks(head)
+        self._journal.forget_old_sources(sources)
         changes = await asyncio.gather(
             *(
                 self._update_sink(sinks[name], spec, name not in old_sinks, revive)

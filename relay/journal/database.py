@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from relay.journal import dead_letters, schema
+from relay.journal import dead_letters, digest_runs, schema
 from relay.journal.batch import ROW_OVERHEAD, Batch
-from relay.journal.dedupe import DIGEST_SIZE, WINDOW
 from relay.journal.errors import JournalCorrupt, JournalError
 from relay.journal.records import Changes, JournalRecord, SinkRecord, SourceRecord
 
@@ -32,8 +31,8 @@ class Stored:
 
 
 class Pruned(NamedTuple):
-    through: int
-    """The last seq deleted, or 0."""
+    batches: list[tuple[int, int, str]]
+    """The first seq, last seq and source of each."""
     more: bool
 
 
@@ -42,7 +41,7 @@ class Database:
         self.file = file
         self.used = 0
         """Bytes of pages in use."""
-        self.dedupe_rows: dict[str, int] = {}
+        self.dedupe_runs = 0
         self.dead: dict[str, int] = {}
         """Dead letters per sink. Replaced whole, since the event loop reads it."""
         self._connection: sqlite3.Connection | None = None
@@ -56,6 +55,7 @@ class Database:
                 self._connection = schema.connect(self.file)
                 self._wal_limit = 0
                 self.dead = dead_letters.count_by_sink(self._connection)
+                self.dedupe_runs = digest_runs.count(self._connection)
                 self._measure(self._connection)
             yield self._connection
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
@@ -114,39 +114,21 @@ class Database:
         return Stored(journal, records["source"], records["sink"], notes, oldest)
 
     def load_digests(self, source: str) -> tuple[bytes, int]:
-        """A source's dedupe window, and how many digests it has had in all."""
         with self.session() as sql:
-            digests, total, rows = bytearray(), 0, 0
-            query = "SELECT upto, digests FROM dedupe WHERE source = ? ORDER BY upto"
-            for upto, run in sql.execute(query, (source,)):
-                digests += run
-                total, rows = upto, rows + 1
-        self.dedupe_rows = {**self.dedupe_rows, source: rows}
-        return bytes(digests[-WINDOW * DIGEST_SIZE :]), total
+            return digest_runs.read(sql, source)
 
-    def commit(self, changes: Changes, wal_limit: int) -> None:
+    def commit(self, wal_limit: int, *parts: Changes, delete_through: int = 0) -> None:
         self._limit_wal(wal_limit)
+        runs, dead = 0, self.dead
         with self.transaction() as sql:
-            if changes.batches:
-                sql.executemany(
-                    "REPLACE INTO batches (first, last, source, received, cursor, events, crc) "
-                    "VALUES (?, ?, ?, ?, ?, ?, ?)",
-                    [(*batch, zlib.crc32(batch.packed)) for batch in changes.batches],
-                )
-            for (kind, name), record in changes.records.items():
-                if record is None:
-                    sql.execute("DELETE FROM state WHERE kind = ? AND name = ?", (kind, name))
-                else:
-                    encoded = msgspec.json.encode(record)
-                    sql.execute("REPLACE INTO state VALUES (?, ?, ?)", (kind, name, encoded))
-            for (owner, key), value in changes.notes.items():
-                if value is None:
-                    sql.execute("DELETE FROM notes WHERE owner = ? AND key = ?", (owner, key))
-                else:
-                    sql.execute("REPLACE INTO notes VALUES (?, ?, ?)", (owner, key, value))
-            dedupe_rows = self._write_digests(sql, changes)
-            dead = dead_letters.write(sql, changes, self.dead)
-        self.dedupe_rows, self.dead = dedupe_rows, dead
+            if delete_through:  # first, so that a full disk has room for the rest
+                sql.execute("DELETE FROM batches WHERE last <= ?", (delete_through,))
+            for changes in parts:
+                _write(sql, changes)
+                runs += digest_runs.write(sql, changes)
+                dead = dead_letters.write(sql, changes, dead)
+        self.dedupe_runs += runs
+        self.dead = dead
 
     def _limit_wal(self, size: int) -> None:
         with self.session() as sql:
@@ -154,19 +136,6 @@ class Database:
                 sql.execute(f"PRAGMA wal_autocheckpoint = {max(1, size // schema.PAGE_SIZE)}")
                 sql.execute(f"PRAGMA journal_size_limit = {2 * size}").fetchall()
                 self._wal_limit = size
-
-    def _write_digests(self, sql: sqlite3.Connection, changes: Changes) -> dict[str, int]:
-        if not changes.dedupe_resets and not changes.digests:
-            return self.dedupe_rows
-        rows = dict(self.dedupe_rows)
-        for source in changes.dedupe_resets:
-            sql.execute("DELETE FROM dedupe WHERE source = ?", (source,))
-            rows[source] = 0
-        for source, (total, digests) in changes.digests.items():
-            sql.execute("REPLACE INTO dedupe VALUES (?, ?, ?)", (source, total, digests))
-            expired = "DELETE FROM dedupe WHERE source = ? AND upto <= ?"
-            rows[source] += 1 - sql.execute(expired, (source, total - WINDOW)).rowcount
-        return rows
 
     def read(self, after: int, upto: int, size: int) -> list[Batch]:
         """The batches that hold the seqs following `after`: at least one, and about `size`."""
@@ -209,20 +178,27 @@ class Database:
                     high = min(first, (low + high) // 2)
         return low
 
-    def prune(self, upto: int, size: int, eligible: Callable[[int, int], bool]) -> Pruned:
-        """Delete about `size` of the oldest batches, while `eligible(last, received)`."""
-        through = 0
-        query = "SELECT last, received, length(events) FROM batches WHERE last <= ? ORDER BY last"
+    def prune(
+        self, upto: int, size: int, eligible: Callable[[int, int], bool], progress: Changes
+    ) -> Pruned:
+        """Delete about `size` of the oldest batches, while `eligible(last, received)`.
+
+        If there are any, `progress` is written with that, since it is why they may go.
+        """
+        batches, left = [], size
+        query = (
+            "SELECT first, last, source, received, length(events) FROM batches "
+            "WHERE last <= ? ORDER BY last"
+        )
         with self.session() as sql, closing(sql.execute(query, (upto,))) as rows:
-            for last, received, length in rows:
-                if size <= 0 or not eligible(last, received):
+            for first, last, source, received, length in rows:
+                if left <= 0 or not eligible(last, received):
                     break
-                through = last
-                size -= length + ROW_OVERHEAD
-        if through:
-            with self.transaction() as sql:
-                sql.execute("DELETE FROM batches WHERE last <= ?", (through,))
-        return Pruned(through, more=size <= 0)
+                batches.append((first, last, source))
+                left -= length + ROW_OVERHEAD
+        if batches:
+            self.commit(size, progress, delete_through=batches[-1][1])
+        return Pruned(batches, more=left <= 0)
 
     def shrink(self, max_size: int, step: int) -> bool:
         """Give up to `step` of free pages back while the file is too large. Whether it did."""
@@ -235,6 +211,26 @@ class Database:
                     f"PRAGMA incremental_vacuum({pages}); PRAGMA wal_checkpoint(RESTART)"
                 )
         return bool(pages > 0)
+
+
+def _write(sql: sqlite3.Connection, changes: Changes) -> None:
+    if changes.batches:
+        sql.executemany(
+            "REPLACE INTO batches (first, last, source, received, cursor, events, crc) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?)",
+            [(*batch, zlib.crc32(batch.packed)) for batch in changes.batches],
+        )
+    for (kind, name), record in changes.records.items():
+        if record is None:
+            sql.execute("DELETE FROM state WHERE kind = ? AND name = ?", (kind, name))
+        else:
+            encoded = msgspec.json.encode(record)
+            sql.execute("REPLACE INTO state VALUES (?, ?, ?)", (kind, name, encoded))
+    for (owner, key), value in changes.notes.items():
+        if value is None:
+            sql.execute("DELETE FROM notes WHERE owner = ? AND key = ?", (owner, key))
+        else:
+            sql.execute("REPLACE INTO notes VALUES (?, ?, ?)", (owner, key, value))
 
 
 def _explain_disk(file: Path, code: int, error: Exception) -> str:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from hashlib import sha256
 
 import msgspec
 
@@ -12,9 +13,7 @@ from relay.api.event import Event
 from relay.journal.records import Changes, DeadLetter
 
 _PAGE_SIZE = 512 * 1024
-_decode = msgspec.msgpack.Decoder(
-    tuple[str, int, str, str, str | None, str, str, bytes, bytes]
-).decode
+_decode = msgspec.msgpack.Decoder(tuple[str, int, str, str, str | None, str, str, bytes]).decode
 
 
 @dataclass(frozen=True)
@@ -49,14 +48,26 @@ def write(sql: sqlite3.Connection, changes: Changes, counts: dict[str, int]) -> 
     """Apply a commit's dead letters, and return the new counts."""
     if not changes.letters and not changes.settled_letters:
         return counts
+    uses = Counter(letter.event.raw for letter in changes.letters)
+    frames = {raw: _keep_frame(sql, raw, count) for raw, count in uses.items()}
     for letter in changes.letters:
-        event = msgspec.msgpack.encode(msgspec.structs.astuple(letter.event)[:-1])
+        event = msgspec.msgpack.encode(msgspec.structs.astuple(letter.event)[:-2])
         sql.execute(
-            "INSERT INTO dead (sink, failed, reason, event) VALUES (?, ?, ?, ?)",
-            (letter.sink, letter.failed, letter.reason, event),
+            "INSERT INTO dead (sink, failed, reason, frame, event) VALUES (?, ?, ?, ?, ?)",
+            (letter.sink, letter.failed, letter.reason, frames[letter.event.raw], event),
         )
     added = Counter(counts) + Counter(letter.sink for letter in changes.letters)
     return delete(sql, changes.settled_letters, added)
+
+
+def _keep_frame(sql: sqlite3.Connection, raw: bytes, uses: int) -> int:
+    digest = sha256(raw).digest()[:16]
+    found = sql.execute("SELECT id FROM dead_frames WHERE digest = ?", (digest,)).fetchone()
+    if found:
+        sql.execute("UPDATE dead_frames SET uses = uses + ? WHERE id = ?", (uses, found[0]))
+        return int(found[0])
+    insert = "INSERT INTO dead_frames (digest, uses, raw) VALUES (?, ?, ?)"
+    return sql.execute(insert, (digest, uses, raw)).lastrowid or 0
 
 
 def delete(
@@ -64,11 +75,12 @@ def delete(
 ) -> dict[str, int]:
     """Returns the new counts."""
     condition, values = Which(ids=ids).condition()
-    gone = Counter(
-        sink for (sink,) in sql.execute(f"SELECT sink FROM dead WHERE {condition}", values)
-    )
+    gone = sql.execute(f"SELECT sink, frame FROM dead WHERE {condition}", values).fetchall()
     sql.execute(f"DELETE FROM dead WHERE {condition}", values)
-    return dict(Counter(counts) - gone)
+    for frame, uses in Counter(frame for _, frame in gone).items():
+        sql.execute("DELETE FROM dead_frames WHERE id = ? AND uses <= ?", (frame, uses))
+        sql.execute("UPDATE dead_frames SET uses = uses - ? WHERE id = ?", (uses, frame))
+    return dict(Counter(counts) - Counter(sink for sink, _ in gone))
 
 
 def count(sql: sqlite3.Connection, which: Which) -> tuple[int, int]:
@@ -86,13 +98,19 @@ def read(sql: sqlite3.Connection, which: Which, limit: int, newest: bool) -> lis
     order = "DESC" if newest else "ASC"
     # Sort the ids alone: sorting whole rows would load every letter's event.
     query = (
-        "SELECT id, sink, failed, reason, event FROM dead WHERE id IN "
+        "SELECT id, sink, failed, reason, frame, event FROM dead WHERE id IN "
         f"(SELECT id FROM dead WHERE {condition} ORDER BY id {order} LIMIT ?) ORDER BY id {order}"
     )
     letters, size = [], 0
+    frames: dict[int, bytes] = {}
     with closing(sql.execute(query, [*values, limit])) as rows:
-        for id, sink, failed, reason, event in rows:
-            letters.append(DeadLetter(id, sink, failed, reason, Event(*_decode(event))))
+        for id, sink, failed, reason, frame, event in rows:
+            if frame not in frames:
+                found = sql.execute("SELECT raw FROM dead_frames WHERE id = ?", (frame,))
+                frames[frame] = found.fetchone()[0]
+                size += len(frames[frame])
+            fields = _decode(event)
+            letters.append(DeadLetter(id, sink, failed, reason, Event(*fields, frames[frame])))
             size += len(event)
             if size > _PAGE_SIZE:
                 break

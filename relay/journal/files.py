@@ -61,3 +61,9 @@ def quarantine(state_dir: Path) -> Path:
     except OSError as error:
         raise JournalError(f"cannot set the damaged journal aside: {error.strerror}") from None
     return kept
+
+
+def last_written(file: Path) -> int:
+    """In epoch ms, by the journal file or its WAL."""
+    times = [each.stat().st_mtime_ns for each in (file, wal_of(file)) if each.exists()]
+    return max(times, default=time.time_ns()) // 1_000_000

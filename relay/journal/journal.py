@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from relay.journal.dead_store import DeadStore
 from relay.journal.dedupe import DedupeWindow
 from relay.journal.errors import JournalCorrupt, JournalError
 from relay.journal.files import JOURNAL_NAME, wal_of
-from relay.journal.records import DeadLetter, JournalRecord, SinkRecord, SourceRecord
+from relay.journal.records import Changes, DeadLetter, JournalRecord, SinkRecord, SourceRecord
 from relay.journal.space import Space
 from relay.journal.state import Memory, Recent, SinkState, SourceState
 from relay.journal.tail import Tail
@@ -31,6 +31,8 @@ T = TypeVar("T")
 READ_SIZE = 512 * 1024
 _GAPS_KEPT = 100
 _MALFORMED_KEPT = 20
+_REMOVED_SOURCE_GRACE = 30 * 86_400_000
+_LETTER_OVERHEAD = 256
 
 
 class Limits(Protocol):
@@ -169,7 +171,23 @@ class Journal:
 
     def save_source(self, state: SourceState, delay: float = LAZY) -> None:
         self._writer.changes.records["source", state.name] = state.record
-        self._writer.schedule(delay, state.memories)
+        self._save(self._writer.changes, state.memories, delay)
+
+    def forget_old_sources(self, configured: Container[str]) -> None:
+        """Delete the state of sources that left the config, and were last read a month ago."""
+        changes, long_ago = self._writer.changes, now_ms() - _REMOVED_SOURCE_GRACE
+        for name, record in list(self._stored.sources.items()):
+            if name in configured or name in self.sources or (record.seen or 0) > long_ago:
+                continue
+            del self._stored.sources[name]
+            changes.records["source", name] = None
+            changes.dedupe_resets.add(name)
+            memories = [
+                self._memory(Memory, f"{kind}/{name}") for kind in ("source", "gaps", "malformed")
+            ]
+            for memory in memories:
+                memory.clear()
+            self._save(changes, memories, LAZY)
 
     async def settled_cursor(self, name: str, after: int) -> tuple[int, str | None] | None:
         """`floor`, and the source's cursor there. `None` if it has not moved since seq `after`."""
@@ -203,8 +221,8 @@ class Journal:
         del self.sinks[state.name]
         for memory in state.memories:
             memory.clear()
-        self._writer.changes.records["sink", state.name] = None
-        self._writer.schedule(LAZY, state.memories)
+        self._writer.progress.records["sink", state.name] = None
+        self._save(self._writer.progress, state.memories, LAZY)
 
     def checkpoint(
         self,
@@ -214,14 +232,21 @@ class Journal:
         settled_letters: Sequence[int] = (),
     ) -> None:
         """Queue a sink's progress, with the dead letters that it made and those it is done with."""
-        changes = self._writer.changes
-        state.record = changes.records["sink", state.name] = record
-        changes.letters += letters
-        changes.settled_letters += settled_letters
-        changes.size += sum(
-            len(each.event.data_json) + len(each.event.raw) + 256 for each in letters
-        )
-        self._writer.schedule(0 if self.space.full else LAZY, state.memories)
+        progress = self._writer.progress
+        state.record = progress.records["sink", state.name] = record
+        if letters:
+            progress.letters += letters
+            progress.size += sum(len(each.event.data_json) + _LETTER_OVERHEAD for each in letters)
+            progress.size += sum(map(len, {each.event.raw for each in letters}))
+        progress.settled_letters += settled_letters
+        self._save(progress, state.memories, 0 if self.space.full else LAZY)
+
+    def check_room_for_letters(self) -> None:
+        """Raises `JournalError` while no more dead letters should be made."""
+        if self.error and self._writer.progress.size >= self.space.commit_limit:
+            raise JournalError(self.error)
+        if not self.space.takes_dead_letters:
+            raise JournalError("the journal has no room for more dead letters; see `relay dead`")
 
     def _configured_sinks(self) -> Iterable[SinkState]:
         return (sink for sink in self.sinks.values() if sink.record.removed is None)
@@ -240,6 +265,7 @@ class Journal:
         """The stored batches that follow a seq, up to about `size`. The first may begin earlier."""
         if after >= self.head:
             return []
+        size = min(size, self.space.commit_limit)  # all of it may come back as dead letters
         return self._tail.read(after, size) or await self.call(
             partial(self.database.read, after, self.head, size)
         )
@@ -252,33 +278,51 @@ class Journal:
 
     # Pruning
 
-    def forget_through(self, seq: int) -> None:
-        """Take note that events were deleted, and count those that a sink had not taken."""
-        lagging = [sink for sink in self._configured_sinks() if sink.taken < seq]
-        if lagging:
-            self.count_dropped(seq - max(min(sink.taken for sink in lagging), self.oldest - 1))
+    async def prune(self, upto: int, older_than: float = 0.0) -> bool:
+        """Delete one step's worth of events. Returns whether there may be more."""
+        if upto < self.oldest:
+            return False
+        batches, more = await self._writer.prune(
+            upto, lambda last, received: self.clock.age(last, received) >= older_than
+        )
+        if batches:
+            self.oldest = batches[-1][1] + 1
+            self._tail.forget_through(self.oldest - 1)
+            self._count_unread(batches)
+        return more
+
+    def _count_unread(self, deleted: list[tuple[int, int, str]]) -> None:
+        lagging = [sink for sink in self._configured_sinks() if sink.taken < self.oldest - 1]
+        dropped = 0
+        for first, last, source in deleted if lagging else ():
+            most = 0
+            for sink in lagging:
+                if sink.taken < last and (sink.sources is None or source in sink.sources):
+                    unread = last - max(first - 1, sink.taken)
+                    sink.skipped += unread
+                    most = max(most, unread)
+            dropped += most
         for sink in lagging:
-            log.warning("the journal is full: dropping the oldest events of sink %s", sink.name)
-            sink.skipped += seq - sink.taken
-            sink.taken = seq
-        self.oldest = seq + 1
-        self._tail.forget_through(seq)
+            sink.taken = self.oldest - 1
+        if dropped:
+            names = ", ".join(sink.name for sink in lagging)
+            log.warning("the journal is full: dropping the oldest events, which %s lags on", names)
+            self.count_dropped(dropped)
 
     def count_dropped(self, events: int) -> None:
         self.dropped += events
-        self._writer.changes.records["journal", ""] = self.record
         self._writer.schedule(LAZY)
 
     # Committing
 
-    async def sync(self, *, now: bool = False) -> None:
+    async def sync(self, *, now: bool = False, unless_failing: bool = False) -> None:
         """Wait until all that is queued is committed. `now` overrides `commit_interval`."""
-        await self._writer.sync(now)
+        await self._writer.sync(now, unless_failing)
 
     async def keep_up(self) -> None:
         """Like `sync`, but under a `commit_interval` only once a transaction's worth is queued."""
         if not self.limits.commit_interval or self._writer.is_full:
-            await self.sync()
+            await self.sync(unless_failing=True)
 
     async def run(self) -> None:
         """Commit and prune. Raises `JournalCorrupt`, and `JournalError` only when finishing."""
@@ -300,6 +344,12 @@ class Journal:
     @property
     def record(self) -> JournalRecord:
         return JournalRecord(self.instance, self._assigned, self.dropped)
+
+    def _save(self, changes: Changes, memories: Iterable[Memory], delay: float) -> None:
+        for memory in memories:
+            if memory.has_unsaved:
+                changes.add_notes(memory.take_unsaved())
+        self._writer.schedule(delay)
 
     def _memory(self, kind: Callable[..., T], owner: str, *limit: int) -> T:
         return kind(owner, self._stored.notes.pop(owner, {}), *limit)

@@ -27,6 +27,8 @@ class SinkRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     position: int
     pending: tuple[tuple[int, int], ...] = ()
     """Ordered, inclusive ranges of seqs up to `position` that are still owed."""
+    held: tuple[tuple[int, int], ...] = ()
+    """Those of `pending` that a throttle holds, and that `on_change` has not yet judged."""
     replay: str = ""
     replay_until: int = 0
     """Events up to this seq are sent again on request, under the tag `replay`."""
@@ -64,7 +66,7 @@ Record = JournalRecord | SourceRecord | SinkRecord
 
 @dataclass
 class Changes:
-    """One transaction. A record or note of `None` is deleted."""
+    """What is written together. A record or note of `None` is deleted."""
 
     batches: list[Batch] = field(default_factory=list)
     size: int = 0
@@ -76,5 +78,15 @@ class Changes:
     letters: list[DeadLetter] = field(default_factory=list)
     settled_letters: list[int] = field(default_factory=list)
 
-    def __bool__(self) -> bool:
-        return bool(self.records or self.notes or self.settled_letters)
+    def add_progress(self, later: "Changes") -> None:
+        """Add later changes that hold only sinks' progress."""
+        self.size += later.size
+        self.records |= later.records
+        self.add_notes(later.notes)
+        self.letters += later.letters
+        self.settled_letters += later.settled_letters
+
+    def add_notes(self, notes: dict[tuple[str, str], str | None]) -> None:
+        for key, value in notes.items():
+            self.notes.pop(key, None)  # they are stored in order of age
+            self.notes[key] = value

@@ -13,6 +13,7 @@ from relay.journal.records import JournalRecord
 
 FORMAT = 1
 PAGE_SIZE = 4096
+EMPTY_SIZE = 13 * PAGE_SIZE
 _APPLICATION_ID = int.from_bytes(b"rlay")
 # A larger file would delay the start; its rows are checked as they are read.
 _CHECKED_WHOLE_UP_TO = 64 * 1024 * 1024
@@ -29,12 +30,13 @@ CREATE TABLE batches (
 CREATE TABLE state (kind TEXT, name TEXT, record BLOB NOT NULL, PRIMARY KEY (kind, name))
     WITHOUT ROWID;
 CREATE TABLE notes (owner TEXT, key TEXT, value TEXT NOT NULL, UNIQUE (owner, key));
-CREATE TABLE dedupe (source TEXT, upto INTEGER, digests BLOB NOT NULL, PRIMARY KEY (source, upto))
-    WITHOUT ROWID;
+CREATE TABLE dedupe (source TEXT, run INTEGER, digests BLOB NOT NULL, UNIQUE (source, run));
 CREATE TABLE dead (
     id INTEGER PRIMARY KEY AUTOINCREMENT, sink TEXT NOT NULL, retry INTEGER NOT NULL DEFAULT 0,
-    failed INTEGER NOT NULL, reason TEXT NOT NULL, event BLOB NOT NULL);
+    failed INTEGER NOT NULL, reason TEXT NOT NULL, frame INTEGER NOT NULL, event BLOB NOT NULL);
 CREATE INDEX dead_by_sink ON dead (sink, retry);
+CREATE TABLE dead_frames (
+    id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, uses INTEGER NOT NULL, raw BLOB NOT NULL);
 """
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from relay.api.units import format_size
 from relay.journal.clock import now_ms
 from relay.journal.dead_letters import Which
-from relay.journal.dedupe import DIGEST_SIZE, WINDOW
+from relay.journal.schema import EMPTY_SIZE, PAGE_SIZE
 from relay.journal.state import SinkState
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ class Space:
         self._journal = journal
         self._next_expiry = 0.0
         self._removed_at: dict[str, float] = {}
+        self.short = False
+        """Whether undelivered events or dead letters take most of the space."""
         self.full = False
         self.warning: str | None = None
 
@@ -45,12 +47,7 @@ class Space:
     def _used(self) -> int:
         """Without the dedupe keys: nothing can free those, so they must not pause intake."""
         database = self._journal.database
-        return database.used - sum(
-            min(state.dedupe.total, WINDOW) * DIGEST_SIZE
-            + database.dedupe_rows.get(name, 0) * (len(name) + 12)
-            for name, state in self._journal.sources.items()
-            if state.dedupe.total
-        )
+        return database.used - EMPTY_SIZE - database.dedupe_runs * PAGE_SIZE
 
     @property
     def takes_dead_letters(self) -> bool:
@@ -71,7 +68,7 @@ class Space:
         pause = max(min(limits.retention / 10, 60), 1, limits.commit_interval)
         self._next_expiry = time.monotonic() + pause
         shrink = partial(journal.database.shrink, limits.max_size, self.commit_limit)
-        if await self._prune(journal.floor, limits.retention) or await journal.call(shrink):
+        if await journal.prune(journal.floor, limits.retention) or await journal.call(shrink):
             self.look_again()
         return not self._next_expiry
 
@@ -81,7 +78,7 @@ class Space:
     async def free_delivered(self) -> bool:
         """One step, whatever the retention. Returns whether anything went."""
         oldest = self._journal.oldest
-        await self._prune(self._journal.floor)
+        await self._journal.prune(self._journal.floor)
         return self._journal.oldest > oldest
 
     async def _free_some(self) -> bool:
@@ -99,7 +96,7 @@ class Space:
         # Dead letters go first when they alone leave no room for events.
         if oldest > journal.head or await self._dead_letters_crowd():
             return await self._drop_dead_letters()
-        await self._prune(journal.head)
+        await journal.prune(journal.head)
         return journal.oldest > oldest
 
     async def _dead_letters_crowd(self) -> bool:
@@ -112,21 +109,6 @@ class Space:
             self._journal.count_dropped(await self._journal.dead.drop(Which(upto=letters[-1].id)))
             log.warning("the journal is full: dropping the oldest dead letters")
         return bool(letters)
-
-    async def _prune(self, upto: int, older_than: float = 0.0) -> bool:
-        journal = self._journal
-        if upto < journal.oldest:
-            return False
-
-        def old_enough(last: int, received: int) -> bool:
-            return journal.clock.age(last, received) >= older_than
-
-        pruned = await journal.call(
-            partial(journal.database.prune, upto, self.commit_limit, old_enough)
-        )
-        if pruned.through:
-            journal.forget_through(pruned.through)
-        return pruned.more
 
     def removed_sinks(self) -> list[SinkState]:
         return [sink for sink in self._journal.sinks.values() if sink.record.removed is not None]
@@ -150,6 +132,7 @@ class Space:
     def _report(self) -> None:
         journal = self._journal
         used = self._used
+        self.short = used > self._capacity * _PRUNE_FROM
         holder = self._holder() if used >= self._capacity * _WARN_FROM else None
         full = bool(holder) and used >= self._capacity and journal.limits.when_full == "pause"
         warning = None

@@ -92,6 +92,8 @@ class SinkState:
     taken: int
     """The last seq that the sink's reader holds or has passed. It runs ahead of the checkpoint."""
     skipped: int = 0
+    sources: frozenset[str] | None = None
+    """Its `from`."""
 
     @property
     def memories(self) -> tuple[Memory, ...]:

@@ -3,20 +3,21 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from relay.api.signal import Signal
+from relay.journal.database import Pruned
 from relay.journal.errors import JournalCorrupt, JournalError
 from relay.journal.records import Changes
-from relay.journal.state import Memory
 
 if TYPE_CHECKING:
     from relay.journal.journal import Journal
 
 log = logging.getLogger("relay.journal")
+T = TypeVar("T")
 
 LAZY = 0.5
 """How long a position waits for a commit of events to share."""
@@ -26,7 +27,9 @@ _TICK = 1.0
 class Writer:
     def __init__(self, journal: "Journal") -> None:
         self.changes = Changes()
-        """The next transaction. Add to it, then call `schedule`."""
+        """What sources have queued. Add to it or to `progress`, then call `schedule`."""
+        self.progress = Changes()
+        """What sinks have queued. It needs no new events, so pruning can write it too."""
         self.damage: JournalCorrupt | None = None
         self.wake = Signal()
         self._journal = journal
@@ -38,49 +41,67 @@ class Writer:
 
     @property
     def is_full(self) -> bool:
-        return self.changes.size >= self._journal.space.commit_limit
+        return self.changes.size + self.progress.size >= self._journal.space.commit_limit
 
-    def schedule(self, delay: float, memories: Iterable[Memory] = ()) -> None:
-        """Commit within `delay`, with what is unsaved in `memories`."""
-        for memory in memories:
-            for key, value in memory.take_unsaved().items():
-                self.changes.notes.pop(key, None)  # stored in order of age
-                self.changes.notes[key] = value
+    def schedule(self, delay: float) -> None:
+        """Commit within `delay`."""
         due = time.monotonic() + delay
         if self._due is None or due < self._due or not delay:
             self._due = due
             self.wake.fire()
 
-    async def sync(self, now: bool) -> None:
+    async def sync(self, now: bool, unless_failing: bool) -> None:
         goal = self._begun
-        if self.changes:
+        if self._due is not None:
             goal += 1
             self._forced |= now
             self.schedule(0)
-        while self._done < goal:
+        while self._done < goal and not (unless_failing and self._journal.error):
             await self._journal.changed.wait()
+
+    async def prune(self, upto: int, eligible: Callable[[int, int], bool]) -> Pruned:
+        prune = partial(
+            self._journal.database.prune, upto, self._journal.space.commit_limit, eligible
+        )
+        return await self._write_with_progress(prune, wrote=lambda pruned: bool(pruned.batches))
+
+    async def _write_with_progress(
+        self, write: Callable[[Changes], T], wrote: Callable[[T], bool] = lambda result: True
+    ) -> T:
+        progress, self.progress = self.progress, Changes()
+        written = False
+        try:
+            result = await self._journal.call(partial(write, progress))
+            written = wrote(result)
+            return result
+        finally:
+            if not written:
+                progress.add_progress(self.progress)
+                self.progress = progress
 
     def finish(self) -> None:
         self._finishing = True
         self.wake.fire()
 
     async def run(self) -> None:
-        while self.changes or not self._finishing:
+        while self._due is not None or not self._finishing:
             if self.damage:
                 raise self.damage
-            if self.changes and self._commit_in() <= 0:
+            if self._commit_in() <= 0:
                 await self._commit()
             busy = await self._tend_space()
             self._journal.on_progress()
-            wait = min(self._commit_in(), _TICK) if self.changes else _TICK
+            wait = min(self._commit_in(), _TICK)
             if wait > 0 and not busy and not self._finishing:
                 await self.wake.wait(wait)
 
     def _commit_in(self) -> float:
+        if self._due is None:
+            return float("inf")
         if self._forced or self._finishing or self.is_full:
             return 0.0
         earliest = self._last_commit + self._journal.limits.commit_interval
-        return max(self._due or 0.0, earliest) - time.monotonic()
+        return max(self._due, earliest) - time.monotonic()
 
     async def _tend_space(self) -> bool:
         space = self._journal.space
@@ -91,7 +112,7 @@ class Writer:
             raise
         except JournalError as error:
             log.warning("cannot prune: %s", error)
-        if was_full or space.full:
+        if was_full or space.short:
             self._journal.changed.fire()
         return busy
 
@@ -110,10 +131,10 @@ class Writer:
 
     async def _write_until_it_works(self, changes: Changes) -> None:
         journal = self._journal
-        commit = partial(journal.database.commit, changes, journal.space.commit_limit)
+        commit = partial(journal.database.commit, journal.space.commit_limit, changes)
         while True:
             try:
-                await journal.call(commit)
+                await self._write_with_progress(commit)
                 break
             except JournalCorrupt:
                 raise

@@ -102,7 +102,7 @@ class Delivery:
         elif outbox.has_more and self._wants_more():
             await outbox.fill()
             if not outbox.queue:
-                outbox.checkpoint(with_letters=False)
+                outbox.save_if_due()
                 await asyncio.sleep(0)  # a read from memory does not yield
         elif self._opened_at is not None and outbox.queue and now >= self._send_at(now):
             await self._send()
@@ -115,15 +115,15 @@ class Delivery:
 
     def _send_at(self, now: float) -> float:
         hurried = self._drain_until is not None or self._suspects or self._send_failed
-        if hurried or len(self._outbox.queue) >= self._sink.batch_fill or self._outbox.is_full:
+        if hurried or len(self._outbox.queue) >= self._sink.batch_fill or not self._outbox.can_grow:
             return now
         self._filling_since = self._filling_since or now
         return self._filling_since + self._sink.batch_wait
 
     async def _idle(self, now: float) -> None:
         outbox = self._outbox
-        outbox.checkpoint()
-        moments = [outbox.next_release or _NEVER]
+        outbox.save_if_due()
+        moments = [outbox.next_release or _NEVER, outbox.save_at]
         if self._opened_at is None:
             moments += [self._retry_at, now + _HOUSEKEEPING]
         elif outbox.queue:
@@ -187,7 +187,7 @@ class Delivery:
         else:
             self._send_failed = True
             await self._fail(error)
-        outbox.checkpoint(with_letters=False)
+        outbox.save_if_due()
 
     def _reject(self, error: Reject, batch: Sequence[Message]) -> None:
         unsettled = [message for message in batch if not message.settled]
@@ -253,23 +253,23 @@ class Delivery:
         patience = self._options.retry.give_up_after
         if patience is None or self._failing_since is None or self._health.state == "failed":
             return
-        if now - self._failing_since >= patience and self._opened_at is None:
+        queue = self._outbox.queue
+        if self._opened_at is not None or not queue:
+            return
+        if min(now - self._failing_since, self._outbox.age(queue[0].event)) >= patience:
             reason = f"gave up after {format_duration(patience)}: {self._health.error}"
-            for message in self._outbox.queue:
+            for message in queue:
                 if self._outbox.age(message.event) >= patience:
                     message.reject(reason)
             self._outbox.settle()
 
     async def _store_letters(self) -> None:
         """Wait for the disk, or a sink that rejects everything would fill memory."""
-        journal = self._journal
-        if not journal.space.takes_dead_letters and self._outbox.makes_letters:
-            self._show("paused", "the journal has no room for more dead letters; see `relay dead`")
-            await self.wake.wait(_HOUSEKEEPING)
-            return
+        if self._outbox.makes_letters:
+            self._journal.check_room_for_letters()
         for reason in {letter.reason for letter in self._outbox.checkpoint()}:
             log.warning("sink %s put an event in its dead letters: %s", self._name, reason)
-        await journal.keep_up()
+        await self._journal.keep_up()
 
     def _show(self, state: State, error: str | None, retry_at: float | None = None) -> None:
         health = self._health

@@ -133,9 +133,9 @@ class JournalIntake:
     def clear_warnings(self) -> None:
         self._health.warnings.clear()
 
-    def gap(self, reason: str) -> None:
+    def gap(self, reason: str, since: int | None = None) -> None:
         now = now_ms()
-        start = min(self._state.record.seen or now, now)
+        start = min(since or self._state.record.seen or now, now)
         gap = {
             "source": self._state.name,
             "from": from_milliseconds(start),

@@ -1,5 +1,6 @@
 """What one sink still owes: read from the journal, selected, shaped and encoded."""
 
+import math
 import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
@@ -21,6 +22,7 @@ from relay.pipeline.shaping import ChangeFilter, Shaper
 _QUEUE_BYTES = 4 * 1024 * 1024
 _ENCODED_AT_ONCE = 256
 _RETRIED_AT_ONCE = 200
+_SAVE_PAUSE_PER_EVENT = 50e-6
 
 
 @lru_cache(maxsize=64)
@@ -50,8 +52,8 @@ class Outbox:
         health: SinkHealth,
     ) -> None:
         self.queue: list[Message] = []
-        self.retries_waiting = True
-        """Whether some dead letters may be marked for retry."""
+        self.end = math.inf
+        """Read nothing after this seq."""
         self._journal = journal
         self._state = state
         self._options = options
@@ -61,6 +63,14 @@ class Outbox:
         self._shaper = Shaper(options.throttle, changes)
         self._ready: list[Event] = []
         self._restoring = list(state.record.pending)
+        self._restoring_held = {
+            seq for low, high in state.record.held for seq in range(low, high + 1)
+        }
+        self._retry_after: int | None = 0
+        """Dead letters after this id may be marked for retry."""
+        self._retry_requests = 0
+        self._changed = False
+        self._next_save = 0.0
         self._retried: dict[Message, int] = {}
         self._letters: list[DeadLetter] = []
         self._settled_letters: list[int] = []
@@ -69,17 +79,21 @@ class Outbox:
     @property
     def has_more(self) -> bool:
         """Whether `fill` has something to read."""
-        behind = self._state.taken < self._journal.head
-        return behind or bool(self._ready or self._restoring) or self.retries_waiting
+        behind = self._state.taken < min(self._journal.head, self.end)
+        return behind or bool(self._ready or self._restoring) or self._may_take_retries
 
     @property
-    def is_full(self) -> bool:
-        return sum(len(message.payload) for message in self.queue) >= _QUEUE_BYTES
+    def _may_take_retries(self) -> bool:
+        return self._retry_after is not None and not self._journal.error
+
+    def look_for_retries(self) -> None:
+        self._retry_after = 0
+        self._retry_requests += 1
 
     @property
     def can_grow(self) -> bool:
         """Whether `fill` may add to a queue that is not empty."""
-        return not self._retried and not self.is_full
+        return not self._retried and sum(len(each.payload) for each in self.queue) < _QUEUE_BYTES
 
     @property
     def makes_letters(self) -> bool:
@@ -101,7 +115,7 @@ class Outbox:
             self._journal.head
             - self._state.taken
             + sum(last - first + 1 for first, last in self._restoring)
-            + sum(1 for _ in self._shaper.held)
+            + len(self._shaper.held)
             + len(self._ready)
             + len(self.queue)
             + len(self._letters)
@@ -121,22 +135,31 @@ class Outbox:
         if not self._ready:
             if self._restoring:
                 await self._restore()
-            elif self.retries_waiting:
+            elif self._may_take_retries:
                 await self._take_retries()
             else:
                 await self._read()
+        self._changed = True
         self._encode()
 
     def release_held(self) -> None:
-        if self._shaper.next_release is not None:
-            self._ready += self._shaper.release(time.monotonic())
-            self._count_skips()
+        if not self._shaper.held:
+            return
+        journal, state, held = self._journal, self._state, len(self._shaper.held)
+        self._ready += self._shaper.release(time.monotonic())
+        if journal.space.short and state.taken == journal.head and not self.queue:
+            # Sending early is better than pausing every source for the sake of a throttle.
+            self._ready += self._shaper.release_through((journal.oldest + journal.head) // 2)
+        self._changed |= len(self._shaper.held) != held
+        self._count_skips()
 
     async def _read(self) -> None:
         state = self._state
         for batch in await self._journal.read(state.taken):
             if batch.last <= state.taken:  # dropped while we were reading
                 continue
+            if batch.last > self.end:
+                break
             state.skipped += max(0, batch.first - state.taken - 1)
             events = self._fresh(self._selection.events(batch, state.taken))
             self._ready += self._shaper.offer(events, time.monotonic())
@@ -147,31 +170,41 @@ class Outbox:
         self._count_skips()
 
     async def _restore(self) -> None:
-        """Read back what the last checkpoint left pending. It has been shaped already."""
+        """Read back what the last checkpoint left pending."""
         ranges = self._restoring
         batches = await self._journal.read(ranges[0][0] - 1)
         start = batches[0].first if batches else self._journal.head + 1
         end = batches[-1].last if batches else self._journal.head
         wanted = {seq for first, last in ranges for seq in range(first, min(last, end) + 1)}
-        self._state.skipped += sum(seq < start for seq in wanted)
+        if gone := sum(seq < start for seq in wanted):  # by drop_oldest, and only memory held them
+            self._state.skipped += gone
+            self._journal.count_dropped(gone)
+            self._state.last_values.clear()
         for batch in batches:
             events = [each for each in self._selection.events(batch, 0) if each.seq in wanted]
             for event in events:
-                self._shaper.not_sent(event)
+                if event.seq not in self._restoring_held:
+                    self._shaper.not_sent(event)
             for event in self._fresh(events):
-                self._shaper.will_send(event)
-                self._ready.append(event)
+                if event.seq in self._restoring_held:
+                    self._ready += self._shaper.offer_unthrottled(event)
+                else:
+                    self._shaper.will_send(event)
+                    self._ready.append(event)
+        self._count_skips()
+        self._restoring_held -= wanted
         self._restoring = [(max(first, end + 1), last) for first, last in ranges if last > end]
 
     async def _take_retries(self) -> None:
-        self.retries_waiting = False
-        which = Which(self._state.name, retrying=True)
-        try:
-            letters = await self._journal.dead.read(which, _RETRIED_AT_ONCE)
-        except BaseException:
-            self.retries_waiting = True
-            raise
-        self.retries_waiting |= bool(letters)
+        after, requests, journal = self._retry_after or 0, self._retry_requests, self._journal
+        which = Which(self._state.name, after=after, retrying=True)
+        letters = await journal.dead.read(which, _RETRIED_AT_ONCE)
+        if letters and not after:  # some may be settled already, with that not yet written
+            await journal.sync(now=True, unless_failing=True)
+            letters = await journal.dead.read(which, _RETRIED_AT_ONCE)
+        if journal.error or self._retry_requests != requests:
+            return
+        self._retry_after = letters[-1].id if letters else None
         messages = self._selection.messages(letter.event for letter in letters)
         self._retried.update(zip(messages, (letter.id for letter in letters), strict=True))
         self._enqueue(messages)
@@ -215,6 +248,9 @@ class Outbox:
         """Skip the queued messages that have passed `max_age` while they waited."""
         if self._options.max_age is None or not self.queue:
             return
+        if not self._retried and not self._expired(self.queue[0].event):
+            return
+        self._changed = True
         kept = []
         for _, group in groupby(self.queue, lambda message: message.event.received):
             messages = list(group)
@@ -231,6 +267,7 @@ class Outbox:
 
     def settle(self, count: int | None = None) -> None:
         """Account for the acknowledged and rejected among the first `count` messages."""
+        self._changed = True
         front = self.queue[:count]
         done = [message for message in front if message.settled]
         self.queue[: len(front)] = [message for message in front if not message.settled]
@@ -251,6 +288,17 @@ class Outbox:
             self._letters.append(DeadLetter(0, self._state.name, now_ms(), reason, message.event))
             self._shaper.not_sent(message.event)
 
+    @property
+    def save_at(self) -> float:
+        """When `save_if_due` will next have something to do."""
+        state = self._state
+        changed = self._changed or state.taken != state.record.position or state.memory.has_unsaved
+        return self._next_save if changed else math.inf
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self.save_at:
+            self.checkpoint(with_letters=False)
+
     def checkpoint(self, *, with_letters: bool = True) -> list[DeadLetter]:
         """Queue the sink's progress for the next commit. Returns the dead letters that it stored.
 
@@ -266,7 +314,11 @@ class Outbox:
             settled, self._settled_letters = self._settled_letters, []
         owed += [letter.event.seq for letter in self._letters]
         pending = tuple(sorted((*_ranges(owed), *self._restoring)))
-        record = replace(state.record, position=state.taken, pending=pending)
+        held = _ranges([*self._restoring_held, *(event.seq for event in self._shaper.held)])
+        record = replace(state.record, position=state.taken, pending=pending, held=held)
+        # The work grows with what is owed, so it is done less often when that is much.
+        self._changed = False
+        self._next_save = time.monotonic() + min(len(owed) * _SAVE_PAUSE_PER_EVENT, 0.25)
         if record.replay and record.floor >= record.replay_until:
             record = replace(record, replay="", replay_until=0)
         if record != state.record or letters or settled or state.memory.has_unsaved:

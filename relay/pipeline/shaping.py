@@ -1,7 +1,7 @@
 """Thinning a feed per source, type and key: `throttle` and `on_change`."""
 
-from collections import OrderedDict
-from collections.abc import Iterable, MutableMapping
+from collections import Counter, OrderedDict
+from collections.abc import Collection, MutableMapping
 from decimal import MAX_EMAX, MIN_EMIN, ROUND_DOWN, Context
 from hashlib import sha256
 
@@ -22,10 +22,6 @@ def _bounded(text: str) -> str:
 
 def _key_of(event: Event) -> str:
     return _bounded(repr((event.source, event.type, event.key)))
-
-
-def _size(event: Event | None) -> int:
-    return 0 if event is None else len(event.data_json) + len(event.raw)
 
 
 class ChangeFilter:
@@ -69,9 +65,10 @@ class Shaper:
         self._ends: OrderedDict[str, float] = OrderedDict()  # open intervals, soonest end first
         self._held: dict[str, Event] = {}
         self._held_bytes = 0
+        self._frames: Counter[int] = Counter()  # by `id`: the events of a split frame share it
 
     @property
-    def held(self) -> Iterable[Event]:
+    def held(self) -> Collection[Event]:
         return self._held.values()
 
     @property
@@ -86,10 +83,8 @@ class Shaper:
         for event in events:
             key = _key_of(event)
             if key in self._ends:
-                replaced = self._held.get(key)
-                self.skipped += replaced is not None
-                self._held[key] = event
-                self._held_bytes += _size(event) - _size(replaced)
+                self.skipped += self._let_go(key) is not None
+                self._hold(key, event)
             elif self._changed(event):
                 ready.append(event)
                 self._ends[key] = now + self._interval
@@ -106,16 +101,39 @@ class Shaper:
                 self._ends[key] = now + (self._interval or 0)
         return sorted(ready, key=lambda event: event.seq)
 
+    def release_through(self, seq: int) -> list[Event]:
+        """The held events up to a seq, before their time. Their intervals go on."""
+        keys = [key for key, event in self._held.items() if event.seq <= seq]
+        return [event for key in keys if (event := self._let_go(key)) and self._changed(event)]
+
     def _close(self, key: str) -> list[Event]:
         del self._ends[key]
-        event = self._held.pop(key, None)
-        self._held_bytes -= _size(event)
+        event = self._let_go(key)
         return [event] if event is not None and self._changed(event) else []
+
+    def _hold(self, key: str, event: Event) -> None:
+        self._held[key] = event
+        self._held_bytes += len(event.data_json)
+        self._held_bytes += 0 if id(event.raw) in self._frames else len(event.raw)
+        self._frames[id(event.raw)] += 1
+
+    def _let_go(self, key: str) -> Event | None:
+        event = self._held.pop(key, None)
+        if event is not None:
+            self._held_bytes -= len(event.data_json)
+            self._frames[id(event.raw)] -= 1
+            if not self._frames[id(event.raw)]:
+                del self._frames[id(event.raw)]
+                self._held_bytes -= len(event.raw)
+        return event
 
     def _changed(self, event: Event) -> bool:
         passes = self._changes is None or self._changes.passes(event)
         self.skipped += not passes
         return passes
+
+    def offer_unthrottled(self, event: Event) -> list[Event]:
+        return [event] if self._changed(event) else []
 
     def will_send(self, event: Event) -> None:
         """Take note of an event that is sent without being offered."""

@@ -62,6 +62,7 @@ class SinkRunner:
             self._failed(error)
             return
         self.health.state, self.health.error, self.health.retry_at = "connecting", None, None
+        self.state.sources = selection.sources
         self._outbox = outbox
         self._running = delivery, asyncio.create_task(self._run(delivery))
 
@@ -85,6 +86,11 @@ class SinkRunner:
         self.health.state, self.health.error, self.health.retry_at = "failed", explain(error), None
         log.error("sink %s failed, and its events are kept: %s", self.spec.name, explain(error))
         log.debug("the cause", exc_info=error)
+
+    def end_at(self, seq: int) -> None:
+        """Send nothing after a seq, until the next `start`."""
+        if self._outbox:
+            self._outbox.end = seq
 
     async def stop(self, drain: float = 0.0, grace: float = SEND_GRACE) -> None:
         """Keep delivering for up to `drain` seconds, then give the last send `grace` to end."""
@@ -121,7 +127,7 @@ class SinkRunner:
         """While stopped: owe nothing up to a seq."""
         old = self.state.record
         pending = tuple((max(low, last + 1), high) for low, high in old.pending if high > last)
-        self._move(replace(old, position=max(last, self.state.taken), pending=pending))
+        self._move(replace(old, position=max(last, self.state.taken), pending=pending, held=()))
 
     def _move(self, record: SinkRecord) -> None:
         self.state.last_values.clear()
@@ -130,7 +136,7 @@ class SinkRunner:
 
     def retry_dead_letters(self) -> None:
         if self._outbox and self._running:
-            self._outbox.retries_waiting = True
+            self._outbox.look_for_retries()
             self._running[0].wake.fire()
 
     @property

@@ -89,9 +89,9 @@ class SourceRunner:
         if self._prepared:
             self._prepared[1].set_state("standby", None)
 
-    def record_gap(self, reason: str) -> None:
+    def record_gap(self, reason: str, since: int) -> None:
         if self._prepared:
-            self._prepared[1].gap(reason)
+            self._prepared[1].gap(reason, since)
 
     async def adopt(self, spec: SourceSpec) -> bool:
         """Try to take reloaded options without reconnecting."""
@@ -127,6 +127,14 @@ class SourceRunner:
         }
 
     async def _run(self, source: Source, intake: JournalIntake) -> None:
+        try:
+            await self._keep_connected(source, intake)
+        except Exception as error:
+            intake.set_state("failed", explain(error))
+            log.error("source %s failed: %s", self.spec.name, explain(error))
+            log.debug("the cause", exc_info=True)
+
+    async def _keep_connected(self, source: Source, intake: JournalIntake) -> None:
         waits = Waits()
         while self.may_accept():
             error = await self._connect(source, intake)

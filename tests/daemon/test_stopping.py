@@ -93,3 +93,22 @@ def test_a_throttled_event_arrives_although_relay_was_killed_holding_it(relay, f
     daemon.kill()
     daemon.start()
     wait_for(lambda: lines.numbers == [1, 10], lambda: lines.numbers)
+
+
+def test_a_stop_during_a_reload_lets_the_send_in_flight_finish(relay, feed, hook):
+    release = threading.Event()
+    hook.respond = lambda request: release.wait() and None
+    daemon = relay({"sources": {"feed": feed.source()}, "sinks": {"out": hook.sink()}}).start()
+    feed.publish(1)
+    wait_for(lambda: hook.requests)
+    sinks = {"out": hook.sink(timeout="1h"), "added": {"type": "stdout"}}
+    daemon.configure({"sources": {"feed": feed.source()}, "sinks": sinks})
+    daemon.wait_status(lambda status: "added" in status["sinks"])
+    daemon.process.send_signal(signal.SIGTERM)
+    wait_for(lambda: "stopping" in daemon.log)
+    release.set()
+    assert daemon.process.wait(PATIENCE) == 0
+    daemon.start()
+    feed.publish(1)
+    hook.wait(2)
+    assert hook.numbers == [1, 2]
