@@ -34,4 +34,5 @@ def explain(error: BaseException) -> str:
     if isinstance(error, TimeoutError) and not str(error):
         return "timed out"
     name = type(error).__name__
-    return excerpt(f"{name}: {error}" if str(error) else name)
+    notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
+    return excerpt((f"{name}: {error}" if str(error) else name) + notes)

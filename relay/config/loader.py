@@ -27,7 +27,7 @@ def load_config(path: Path) -> Config:
     substitution = Substitution(document)
     substitution.apply(*keys)
 
-    registry = Registry(_plugin_dirs(document))
+    registry = Registry(_plugin_dirs(document, warnings))
     settings = validate(Settings, {key: document.data[key] for key in keys}, document, ())
     reader = SpecReader(document, registry)
     sources, sinks = reader.sources(), reader.sinks()
@@ -66,11 +66,13 @@ def _read(file: Path) -> tuple[Document, list[str]]:
     return document, [guessed] if encoding == LEGACY else []
 
 
-def _plugin_dirs(document: Document) -> list[Path]:
+def _plugin_dirs(document: Document, warnings: list[str]) -> list[Path]:
     readable = []
     for folder in paths_in(document, "plugin_dirs"):
         try:
             plugin_files(folder)
+        except FileNotFoundError:  # a plugin that is missed for this is an error of its own
+            warnings.append(f"plugin_dirs: there is no folder {folder}")
         except OSError as error:
             document.report(("plugin_dirs",), explain_file_error(folder, error))
         else:

@@ -24,7 +24,7 @@ _ORIGIN = re.compile(r"\*|null|[a-z][a-z0-9+.-]*://[^/?#*\s]+")
 
 class JournalSettings(Options):
     max_size: Size = Field(default=1024**3, ge=64 * 1024)
-    """The most disk to use, dead letters included."""
+    """The most disk to use, dead letters included. At least 64KiB."""
     retention: Duration = 24 * 3600.0
     """How long delivered events stay for replay. They go early when space is short."""
     when_full: Literal["pause", "drop_oldest"] = "pause"

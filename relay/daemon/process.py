@@ -43,6 +43,7 @@ def run_daemon(config_file: Path) -> int:
     try:
         with lock_state_dir(config.state_dir):
             loop.run_until_complete(_serve(files, config))
+        summarize_repeats(all_now=True)
         log.info("stopped")
     except JournalError as error:
         log.error("%s", error)

@@ -21,6 +21,8 @@ _LARGEST_COMMIT = 2 * 1024 * 1024
 # Delivered events never take the journal past the first mark, so the second means a backlog.
 _PRUNE_FROM = 0.75
 _WARN_FROM = 0.80
+# A dead letter is larger than its event, and a sink must get past some to drain a full journal.
+_LETTERS_UP_TO = 1.25
 
 
 class Space:
@@ -51,7 +53,8 @@ class Space:
 
     @property
     def takes_dead_letters(self) -> bool:
-        return self._used < self._journal.limits.max_size or not self._journal.dead.counts
+        limit = self._journal.limits.max_size * _LETTERS_UP_TO
+        return self._used < limit or not self._journal.dead.counts
 
     async def tend(self) -> bool:
         """Free what should go. Returns whether there is more to do."""
@@ -153,7 +156,7 @@ class Space:
 
     def _holder(self) -> str | None:
         journal = self._journal
-        if journal.oldest <= journal.head and journal.floor < journal.head:
+        if max(journal.oldest - 1, journal.floor) < journal.head and self.takes_dead_letters:
             slowest = min(journal.sinks.values(), key=lambda sink: sink.record.floor).name
             return (
                 f"sink {slowest} holds the space. Mend it, raise journal.max_size, or discard "

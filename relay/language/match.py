@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from functools import partial
 from typing import Any, ClassVar
 
-from relay.language.compiled import Compiled
+from relay.language.compiled import Compiled, Substituted
 from relay.language.exact_json import as_decimal, as_text
 from relay.language.path import MISSING, FramePath, Getter, Path
 
@@ -29,6 +29,9 @@ def _equals(expected: Any) -> Test:
         return _any([_equals(choice) for choice in expected])
     if expected is None or isinstance(expected, bool):
         return partial(operator.is_, expected)
+    if isinstance(expected, Substituted):  # a variable has no type, so it may mean either
+        spelled = str(expected)
+        return lambda value: value is not MISSING and as_text(value) == spelled
     if isinstance(expected, str):
         return partial(operator.eq, str(expected))
     number = as_decimal(expected)

@@ -200,13 +200,32 @@ class Body(Compiled):
         self.encode: Callable[[Any], bytes] = lambda subject: encode_json(self.value(subject))
         self.is_json = True
         if isinstance(source, str):
-            template = self._template(source)
+            template = self._template(self._escape_inserted(source))
             self.is_json = template._spells_json()
             self.encode = (
                 template._json_text
                 if self.is_json
                 else lambda subject: template.text(subject).encode()
             )
+
+    def _escape_inserted(self, source: str) -> str:
+        """In JSON that is written as a string, a `${…}` stays one value too."""
+        if not isinstance(source, Substituted):
+            return source
+        outline = Substituted(
+            ("0" if inserted else text, inserted) for text, inserted in source.pieces
+        )
+        if not self._template(outline)._spells_json():
+            return source
+        pieces: list[tuple[str, bool]] = []
+        for text, inserted in source.pieces:
+            if inserted and _inside_quotes("".join(before for before, _ in pieces)):
+                text = encode_json(text).decode()[1:-1]
+            elif inserted:
+                value = _scalar(text)
+                text = encode_json(text if isinstance(value, dict | list) else value).decode()
+            pieces.append((text, inserted))
+        return Substituted(pieces)
 
     def _compile(self, source: Any) -> Getter:
         if isinstance(source, str):

@@ -53,6 +53,7 @@ class Delivery:
         self._retry_at = 0.0
         self._failing_since: float | None = None
         self._send_failed = False
+        self._open_can_fail = False
         self._suspects = 0
         """How many messages at the front hold one that a `Reject` did not name."""
         self._filling_since: float | None = None
@@ -115,6 +116,7 @@ class Delivery:
 
     def _send_at(self, now: float) -> float:
         hurried = self._drain_until is not None or self._suspects or self._send_failed
+        hurried = hurried or self._journal.space.short
         if hurried or len(self._outbox.queue) >= self._sink.batch_fill or not self._outbox.can_grow:
             return now
         self._filling_since = self._filling_since or now
@@ -130,8 +132,7 @@ class Delivery:
             moments.append(self._send_at(now))
         else:
             self._filling_since = None
-            if self._health.state != "live":  # what it failed on is gone, and it has reopened
-                self._send_failed = False
+            if self._health.state == "paused":
                 self._show("live", None)
         await self.wake.wait(None if min(moments) == _NEVER else min(moments) - now)
 
@@ -140,11 +141,13 @@ class Delivery:
         self._needs_close = True
         self._lost = self._told = None
         if error := await self._call(self._sink.open, "connecting"):
+            self._open_can_fail = True
             await self._fail(error)
             return
         self._opened_at = time.monotonic()
         # A webhook always opens: after a failed send, only a good one proves anything.
-        if not self._send_failed:
+        if not self._send_failed or (self._open_can_fail and not self._outbox.queue):
+            self._send_failed = False
             self._failing_since = None
             self._show("live", None)
 

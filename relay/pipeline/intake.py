@@ -45,7 +45,7 @@ class JournalIntake:
         self.event_at: float | None = None
         """The last event; before one, the first connection."""
         self.waiting = False
-        self.least_wait = 0.0
+        self.least_wait: float | None = None
         self._journal = journal
         self._state = state
         self._health = health
@@ -94,7 +94,7 @@ class JournalIntake:
         parts = list(self._acceptor.prepare(items)) or [([], [])]
         cancelled = None
         for part in parts:
-            if part[0] and not cancelled and not self._journal.has_room:
+            if part[0] and not self._journal.has_room and not _is_being_cancelled():
                 try:
                     await self._wait_for_room()
                 except asyncio.CancelledError as error:
@@ -240,3 +240,8 @@ class JournalIntake:
         if self.options.notices:
             for part in self._acceptor.prepare([Item(data, type)]):
                 self._acceptor.append(*part, cursor=None)
+
+
+def _is_being_cancelled() -> bool:
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0

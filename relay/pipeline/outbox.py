@@ -127,6 +127,7 @@ class Outbox:
     @property
     def oldest_age(self) -> float:
         oldest = next((message.event for message in self.queue if not message.settled), None)
+        oldest = self._letters[0].event if self._letters else oldest
         oldest = oldest or next(iter(self._shaper.held), None)
         return self.age(oldest) if oldest else 0.0
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import os
+import traceback
 from collections.abc import Awaitable, Callable
 
 from relay.api.errors import Fatal, Reject, Retry
@@ -10,6 +12,7 @@ from relay.api.secrets import inside_connection
 log = logging.getLogger("relay")
 
 CANCEL_GRACE = 3.0
+_HOST_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 Call = asyncio.Task[BaseException | None]
 
@@ -24,10 +27,23 @@ def begin(call: Callable[[], Awaitable[object]]) -> Call:
         except (Exception, SystemExit) as error:
             if not isinstance(error, Retry | Fatal | Reject):
                 log.debug("a plugin raised", exc_info=True)
+                _note_place(error)
             return error
         return None
 
     return asyncio.create_task(guarded())
+
+
+def _note_place(error: BaseException) -> None:
+    """Name the plugin's last line that an error passed through, unless it is about the network."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(_HOST_FOLDER)
+    ]
+    if frames and not isinstance(error, OSError):
+        last = [frame for frame in frames if frame.filename == frames[0].filename][-1]
+        error.__notes__ = [f"at {os.path.basename(last.filename)}:{last.lineno}"]
 
 
 def outcome(task: Call) -> BaseException | None:

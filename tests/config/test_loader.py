@@ -61,7 +61,7 @@ def test_all_problems_come_together_in_the_order_of_the_file(folder):
         ("out:\n    type", "- type", "6: sinks: expected a mapping of key: value, not a list"),
         ("type: feed", "type: feed\n    transforms: scal", "transforms: there is no transform"),
         ("type: feed", "type: feed\n    transforms: {type: scale, by: x}", "transforms.by: exp"),
-        ("plugin_dirs: plugins", "plugin_dirs: [plugins, gone]", "gone: No such file"),
+        ("plugin_dirs: plugins", "plugin_dirs: [plugins, relay.yaml]", "Not a directory"),
         ("sources:", "state_dir: relay.yaml\nsources:", "is a file; name a folder"),
         ("sources:", "state_dir: ~no-such-user/x\nsources:", "no home folder"),
     ],
@@ -110,3 +110,8 @@ def test_a_served_sink_cannot_take_a_route_of_relay(folder, path):
 def test_two_served_sinks_cannot_share_a_path(folder):
     report = folder.report(top="  a: {type: window}\n  b: {type: window}")
     assert "sinks.b.path: the sink a serves /window" in report
+
+
+def test_a_plugin_folder_that_is_not_there_yet_is_only_a_warning(folder):
+    text = config_text().replace("plugin_dirs: plugins", "plugin_dirs: [plugins, gone]")
+    assert "there is no folder" in folder.load(text).warnings[0]

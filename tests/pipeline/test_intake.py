@@ -265,3 +265,9 @@ async def test_secrets_made_per_connection_do_not_pile_up_or_push_out_the_config
 
     await events_from(tmp_path, sign)
     assert excerpt("from-the-config signature-0. signature-1000.") == "*** signature-0. ***"
+
+
+def test_a_feeds_retry_sets_the_first_wait_unless_the_user_did():
+    assert Waits().after(Retry("x"), Backoff(), feed_asks=0.1) == 0.1
+    assert Waits().after(Retry("x"), Backoff(initial=4), feed_asks=0.1) >= 2
+    assert Waits().after(Retry("x"), Backoff(initial=4), feed_asks=50) == 50

@@ -7,7 +7,7 @@ import shutil
 from relay import Item, Retry
 from relay.journal import clock, journal
 from relay.journal.dead_letters import Which
-from tests.support.pipeline import Downstream, Upstream, pipeline, tick
+from tests.support.pipeline import QUICK, Downstream, Upstream, pipeline, tick
 from tests.support.waiting import eventually
 
 SMALL = {"max_size": "512KiB"}
@@ -175,7 +175,7 @@ async def test_a_wait_that_is_given_as_text_is_obeyed(tmp_path):
 async def test_a_fault_in_the_reconnect_loop_shows_as_failed(tmp_path):
     feed = Upstream()
     async with pipeline(tmp_path, feed=feed) as running:
-        await feed.do(lambda intake: intake.reconnect_after(None), Retry("cut"))
+        await feed.do(lambda intake: intake.reconnect_after("soon"), Retry("cut"))
         assert "TypeError" in (await running.wait("feed", state="failed"))["error"]
 
 
@@ -195,3 +195,40 @@ async def test_a_removed_sources_keys_pause_nothing_and_go_after_a_month(tmp_pat
     async with pipeline(tmp_path, SMALL, old=old) as running:
         await running.wait("old", state="live")
     assert old.cursors == [None, None]
+
+
+async def test_a_full_journal_drains_past_a_run_of_poison(tmp_path):
+    async def picky(messages):
+        for message in messages:
+            if message.event.seq <= 100:
+                message.reject("no")
+
+    feed, out = Upstream(), Downstream(picky)
+    out.down = True
+    async with pipeline(tmp_path, {"max_size": "1MiB"}, feed=feed, out=out) as running:
+        feed.steps.put_nowait(bulk(1500))
+        await running.wait("feed", state="paused")
+        out.down = False
+        await running.wait("out", dead=100, delivered=1400)
+
+
+async def test_a_batch_goes_early_rather_than_pause_every_source(tmp_path):
+    feed, out = Upstream(), Downstream(attributes={"batch_fill": 4000, "batch_wait": 3600})
+    async with pipeline(tmp_path, SMALL, feed=feed, out=out):
+        await feed.do(bulk(1000))
+    assert out.seqs == list(range(1, 1001))
+
+
+async def test_a_sink_that_gave_up_is_not_live_until_a_send_works(tmp_path):
+    async def broken(messages):
+        raise KeyError("nope")
+
+    feed, out = Upstream(), Downstream(broken, retry={**QUICK, "give_up_after": "50ms"})
+    async with pipeline(tmp_path, feed=feed, out=out) as running:
+        await feed.do([tick(1)])
+        report = await running.wait("out", dead=1, retry_in=None)
+        assert report["state"] == "backoff"
+        assert report["error"].startswith("KeyError: 'nope' (at pipeline.py:")
+        out.on_send = None
+        await feed.do([tick(2)])
+        await running.wait("out", state="live", error=None)
