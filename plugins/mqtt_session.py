@@ -13,6 +13,7 @@ from relay import Message, Retry, SinkContext
 from .home_assistant import HomeAssistant
 from .mqtt_address import LONGEST_TEXT, Address
 from .mqtt_connection import Connection, HungUpAfterRejecting, Publication, VersionRefused
+from .mqtt_housekeeping import Housekeeping
 from .mqtt_link import HungUp
 from .mqtt_paho import Login, event_properties
 from .mqtt_poison import PoisonFinder
@@ -24,22 +25,6 @@ log = logging.getLogger("relay.mqtt")
 
 GOODBYE_TIMEOUT = 0.5
 _properties = lru_cache(maxsize=256)(event_properties)
-
-
-class _Housekeeping:
-    """The receipt of status and discovery messages, which have no dead letters to go to."""
-
-    def __init__(self, sink: str) -> None:
-        self._sink = sink
-        self._warned = False
-
-    def ack(self) -> None:
-        pass
-
-    def reject(self, reason: str) -> None:
-        if not self._warned:
-            self._warned = True
-            log.warning("sink %s: status or discovery is incomplete: %s", self._sink, reason)
 
 
 class Session:
@@ -66,7 +51,8 @@ class Session:
         self._discovery: HomeAssistant | None = None
         if options.home_assistant and status_topic:
             self._discovery = HomeAssistant(options.home_assistant, context, status_topic)
-        self._housekeeping = _Housekeeping(context.name)
+        self._status = Housekeeping(context.name, "status")
+        self._announcements = Housekeeping(context.name, "discovery")
         self._connection: Connection | None = None
         self._spoke_v5 = False
         self._states: Mapping[str, str] | None = None
@@ -77,7 +63,8 @@ class Session:
         options = self._options
         self._connection = connection = await self._negotiate()
         self._spoke_v5 |= connection.v5
-        self._housekeeping = _Housekeeping(self._context.name)
+        self._status.connected()
+        self._announcements.connected()
         if options.retain and not connection.retains:
             raise Retry("the broker keeps no retained messages; remove retain: true")
         if options.version == "5" and not connection.v5:
@@ -218,18 +205,12 @@ class Session:
 
     async def _say_status(self, connection: Connection, status: bytes) -> None:
         if topic := self._login.will_topic:
-            await self._retain(connection, {topic: status})
-
-    async def _retain(self, connection: Connection, payloads: Mapping[str, bytes]) -> None:
-        await connection.publish(
-            Publication(topic.encode(errors="replace"), payload, True, self._housekeeping)
-            for topic, payload in payloads.items()
-        )
+            await self._status.retain(connection, {topic: status})
 
     async def _announce(self, connection: Connection, discovery: HomeAssistant) -> None:
         while payloads := discovery.take_unsent():
-            await self._retain(connection, payloads)
-            discovery.sent(payloads)
+            if await self._announcements.retain(connection, payloads):
+                discovery.sent(payloads)
 
     def _heard(self, topic: str, payload: bytes, retained: bool) -> None:
         if self._discovery and self._connection:

@@ -184,12 +184,28 @@ async def test_an_acl_denial_rejects_that_message_alone(mosquitto, started, tmp_
     }
 
 
-async def test_a_denied_status_topic_is_named(mosquitto, tmp_path, caplog):
+@pytest.mark.parametrize(("version", "qos"), [("5", 1), ("5", 0), ("3.1.1", 1)])
+@pytest.mark.parametrize(
+    ("options", "denied"),
+    [
+        ({"status_topic": "up"}, "to up"),
+        ({"status_topic": "relay/up", "home_assistant": True}, "to homeassistant/sensor/"),
+        ({"home_assistant": True}, "to homeassistant/relay/"),
+    ],
+)
+async def test_denied_status_and_discovery_topics_do_not_hold_events_up(
+    mosquitto, started, tmp_path, caplog, options, denied, version, qos
+):
     (tmp_path / "acl").write_text("topic relay/#\n")
-    sink = make_sink(mosquitto(f"acl_file {tmp_path / 'acl'}").url, status_topic="up")
-    await deliver(sink, sent := make_messages(), attempts=2)
-    assert "refused a message to up: not authorized" in caplog.text
-    assert not sent[0].rejection
+    broker = mosquitto(f"acl_file {tmp_path / 'acl'}")
+    subscriber = started(Subscriber(broker.port, "relay/gold/#"))
+    sink = make_sink(broker.url, version=version, qos=qos, **options)
+    errors = await deliver(sink, sent := make_messages(5, data={"price": 1}), attempts=5)
+    assert [(message.settled, message.rejection) for message in sent] == [(True, None)] * 5
+    assert payloads(subscriber.wait(5)) == payloads(sent)
+    if errors or (version, qos) == ("5", 1):  # otherwise this broker denies in silence
+        assert denied in caplog.text
+    assert all("not authorized" in error or "ACL" in error for error in errors)
 
 
 async def test_qos_2_is_lowered_to_the_brokers_maximum(mosquitto, started, caplog):
