@@ -15,6 +15,8 @@ class Frame(msgspec.Struct, gc=False):
     id: str | None = None
     """The SSE stream's last event id, as of this frame."""
     binary: bool = False
+    inherits_id: bool = False
+    """Whether the SSE event had no id of its own, so that `id` is an earlier one's."""
 
 
 class Scope(msgspec.Struct, gc=False):

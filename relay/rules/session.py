@@ -3,10 +3,10 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import msgspec
 
@@ -29,6 +29,10 @@ _INFLATED_PER_BATCH = 1024 * 1024
 _EMIT = Rule.model_construct()
 
 
+class _CursorRefused(Retry):
+    """What follows on this connection would bring a cursor back, so it is not read."""
+
+
 @cache
 def _decoder(typed: Any) -> Callable[[bytes], Any]:
     return msgspec.json.Decoder(typed, float_hook=Decimal).decode
@@ -41,6 +45,7 @@ class Session:
     as `typed`, then `handle`, which by default applies the `frames` rules. `convert` and `handle`
     may call `send`, `emit`, `warn` and the methods of `intake`, and raise `Fatal` or `Retry`. When
     they raise `ValueError`, `KeyError`, `TypeError` or their kin, the frame counts as malformed.
+    After any other exception, the frames that were already read still come, and nothing is sent.
     """
 
     typed: ClassVar[Any] = None
@@ -74,6 +79,8 @@ class Session:
         self._raw = b""
         self._position: str | None = None
         self._handed_position: str | None = None
+        self._ending: BaseException | None = None
+        self._taking = True
 
     # For providers to override.
 
@@ -158,6 +165,25 @@ class Session:
     async def receive(self, frames: Sequence[Frame], last_id: str | None = None) -> None:
         """Handle what one read brought. `last_id` is the SSE stream's id after all of it."""
         self.intake.alive()
+        await self._receive(frames, last_id)
+        if self._ending is not None:
+            raise self._ending
+
+    async def finish(
+        self, error: BaseException, unread: Iterable[tuple[Sequence[Frame], str | None]]
+    ) -> NoReturn:
+        """Handle the reads that came before the connection ended, and raise why it ended."""
+        self._end(error)
+        for frames, last_id in unread if self._taking else ():
+            await self._receive(frames, last_id)
+        raise self._ending or error
+
+    def _end(self, error: BaseException) -> None:
+        self._write = lambda data: None
+        if self._ending is None or isinstance(error, asyncio.CancelledError):
+            self._ending = error
+
+    async def _receive(self, frames: Sequence[Frame], last_id: str | None) -> None:
         if self.rules.decompress is None:
             await self._deliver(frames, last_id)
             return
@@ -174,20 +200,33 @@ class Session:
                 self.intake.malformed(frame.data, f"decompress: {error}")
                 size += self._max_frame_size
             if size >= _INFLATED_PER_BATCH:  # one small read can inflate to many large frames
-                await self._deliver(batch, None)
-                await asyncio.sleep(0)
+                await self._deliver(batch, None, pause=True)
+                if not self._taking:
+                    return
                 batch, size = [], 0
         await self._deliver(batch, last_id)
 
-    async def _deliver(self, frames: Sequence[Frame], last_id: str | None) -> None:
+    async def _deliver(
+        self, frames: Sequence[Frame], last_id: str | None, *, pause: bool = False
+    ) -> None:
+        if not self._taking:
+            return
         try:
-            self._take_all(frames)
-        except Exception:
+            try:
+                self._take_all(frames)
+                if self._follows_ids and last_id is not None:
+                    self._position = last_id
+            except _CursorRefused as error:
+                self._taking = False
+                self._end(error)
             await self._hand_over()
-            raise
-        if self._follows_ids and last_id is not None:
-            self._position = last_id
-        await self._hand_over()
+            if pause:
+                await asyncio.sleep(0)
+        except asyncio.CancelledError as error:  # `emit` has kept its items
+            self._end(error)
+        except Exception as error:  # it has not, and later ones must not move the cursor past them
+            self._taking = False
+            self._end(error)
 
     async def _hand_over(self) -> None:
         items, self._items = self._items, []
@@ -226,17 +265,8 @@ class Session:
         except ValueError as error:
             self._malformed(str(error))
             return
-        first = len(self._items)
-        ending: Exception | None = None
         for element in elements:
-            try:
-                self._take(element)
-            except (Fatal, Retry) as error:  # the rest of the frame has arrived, so it counts
-                ending = ending or error
-        if ending is not None:
-            if len(self._items) > first:
-                _move_cursor_to_last(self._items[first:])
-            raise ending
+            self._take(element)
 
     def _take(self, frame: Frame) -> None:
         try:
@@ -255,6 +285,10 @@ class Session:
             self.handle(shaping.json_of(frame), frame)
         except _BAD_FORMAT as error:
             self._malformed(_describe_fault(error, frame))
+        except _CursorRefused:
+            raise
+        except Exception as error:  # the frames after this one have arrived, so they count
+            self._end(error)
 
     def _expected(self, frame: Frame) -> bool:
         if not self._handshake.expects(Scope(shaping.json_of(frame), frame, self._counter)):
@@ -268,7 +302,8 @@ class Session:
         self._handshake.advance()
         if self._handshake.waiting is None:
             self.ready = True
-            self.intake.connected()
+            if self._ending is None:
+                self.intake.connected()
             self.on_ready()
 
     def _malformed(self, reason: str) -> None:
@@ -285,7 +320,7 @@ class Session:
             raise Fatal(message)
         elif rule.action == "reset_cursor":
             self._position, self._handed_position = "", None
-            raise Retry(f"{message}; starting again without the cursor")
+            raise _CursorRefused(f"{message}; starting again without the cursor")
         else:
             raise Retry(message)
 

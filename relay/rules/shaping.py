@@ -50,7 +50,10 @@ def elements_of(frame: Frame) -> list[Frame]:
     except (msgspec.DecodeError, ValueError, RecursionError):
         return [frame]
     _check_count(len(elements))
-    return [Frame(bytes(element), frame.event, frame.id, frame.binary) for element in elements]
+    return [
+        Frame(bytes(element), frame.event, frame.id, frame.binary, frame.inherits_id)
+        for element in elements
+    ]
 
 
 def _check_count(count: int) -> None:

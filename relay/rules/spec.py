@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from relay.api.options import Options
 from relay.api.units import Interval
 from relay.language.match import FrameMatch
-from relay.language.path import FramePath
+from relay.language.path import MISSING, FramePath, Getter
 from relay.language.template import FrameBody, FrameTemplate
 from relay.rules.codes import Codes, fatal_by_default
 from relay.rules.outgoing import Outgoing
@@ -30,6 +30,20 @@ class SplitPath(FramePath):
             self.source, self.get = source, self._compile([])
         else:
             super().__init__(source)
+
+
+class _DedupePath(FramePath):
+    def _compile(self, segments: list[str]) -> Getter:
+        get = super()._compile(segments)
+        if segments != ["$id"]:
+            return get
+        return lambda scope: MISSING if scope.frame.inherits_id else get(scope)
+
+
+class DedupeTemplate(FrameTemplate):
+    """Here `$id` is missing when the event only inherits it, since it then names another event."""
+
+    _path = _DedupePath
 
 
 class Rule(Options):
@@ -128,7 +142,7 @@ class Rules(Options):
     """Count a frame that is a JSON array as one frame per element."""
     frames: list[Rule] = []
     """What to do with each frame. The first match wins; a frame that none matches is emitted."""
-    dedupe: FrameTemplate | None = None
+    dedupe: DedupeTemplate | None = None
     """What makes an item the same as an earlier one. An item that lacks a field of it passes."""
     cursor: FrameTemplate | None = None
     """Where to resume, read from emitted items. For SSE, the last event id by default."""

@@ -163,7 +163,7 @@ class _SsePeer(_Peer):
             return
         data = step.data
         if isinstance(step, Frame):
-            fields = {"event": step.event, "id": step.id}
+            fields = {"event": step.event, "id": None if step.inherits_id else step.id}
             names = "".join(f"{n}: {text}\n" for n, text in fields.items() if text is not None)
             data = b"%bdata: %b\n\n" % (names.encode(), data.replace(b"\n", b"\ndata: "))
         if data:

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from relay.api.errors import Fatal, Retry
@@ -17,7 +17,7 @@ ERROR_BODY_WAIT = 2.0
 
 
 def skip_limit(max_frame_size: int) -> int:
-    """How much of one oversize frame is read and dropped before it counts as endless."""
+    """How much of one frame is read before it counts as endless."""
     return max(256 * 1024 * 1024, 4 * max_frame_size)
 
 
@@ -60,10 +60,12 @@ class Connection:
                 raise self._end
             self._changed.clear()
             await self._changed.wait()
-        frames = self._frames
-        self._frames, self._size, self._news = [], 0, False
-        self._taken()
-        return frames
+        return self._take()
+
+    def unread(self) -> Iterator[tuple[list[Frame], str | None]]:
+        """At the end: the frames that were read but not received, with their `last_id`."""
+        if self._news:
+            yield self._take(), self.last_id
 
     def send(self, text: bytes) -> None:
         raise Fatal("an SSE stream cannot send frames")
@@ -82,6 +84,12 @@ class Connection:
         self._size += sum([len(frame.data) for frame in frames]) + 64 * len(frames)
         self._news = True
         self._changed.set()
+
+    def _take(self) -> list[Frame]:
+        frames = self._frames
+        self._frames, self._size, self._news = [], 0, False
+        self._taken()
+        return frames
 
     def _taken(self) -> None:
         """There is room again."""

@@ -16,7 +16,8 @@ from relay.transports.connection import Closed, Connection, Refused
 from relay.transports.endings import describe_close, describe_status
 from relay.transports.options import NetworkOptions, ProviderOptions
 from relay.transports.request import Request, SseRequest
-from relay.transports.route import Route, authority_of, is_credential, is_secure, query_pairs
+from relay.transports.route import Route, is_secure
+from relay.transports.upstream import name_upstream
 
 Connect = Callable[[Route, Intake], AbstractAsyncContextManager[Connection]]
 
@@ -74,10 +75,8 @@ class FeedSource(Source):
         return {name for name, value in options if value != getattr(self.options, name)}
 
     def upstream(self) -> str:
-        request = self._configured_request()
-        url = urlsplit(request.url)
-        public = sorted(p for p in query_pairs(url.query, request.query) if not is_credential(p))
-        return f"{authority_of(url)}{url.path or '/'}?{'&'.join(public)}".removesuffix("?")
+        cursor = self.options.cursor if isinstance(self.options, Rules) else None
+        return name_upstream(self._configured_request(), cursor)
 
     async def run(self, intake: Intake) -> None:
         await self.run_over(connect, intake)
@@ -90,6 +89,8 @@ class FeedSource(Source):
         session = self.new_session(intake)
         session.trace = trace
         resume = session.rules.resume
+        if intake.cursor and not resume.enabled:  # a stored cursor would hide every gap
+            await intake.emit([], cursor="")
         cursor = intake.cursor if resume.enabled else None
         route = Route(request, self.options, resume, cursor)
         try:
@@ -101,6 +102,8 @@ class FeedSource(Source):
                 try:
                     session.open(connection.send, self.options.max_frame_size)
                     await _converse(connection, session)
+                except (Exception, asyncio.CancelledError) as error:
+                    await session.finish(error, connection.unread())
                 finally:
                     self.session = None
         except Refused as refusal:
@@ -134,7 +137,7 @@ class Provider(FeedSource):
         pass
 
     def upstream(self) -> str:
-        # Without the query, so that a changed symbol list keeps the cursor.
+        # Without the query and body, so that a changed symbol list keeps the cursor.
         return super().upstream().partition("?")[0]
 
     def _configured_request(self) -> Request:

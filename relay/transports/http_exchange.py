@@ -50,6 +50,15 @@ def _body_so_far(response: http.client.HTTPResponse) -> tuple[bytes, bool]:
         return b"", True
 
 
+def _hold_back_the_end(transport: Any) -> None:
+    """Have a paused TLS transport stop reading its socket as soon as it holds anything.
+
+    Otherwise uvloop reads on, and when it meets the end it drops all that it has not decrypted.
+    """
+    if hasattr(transport, "set_read_buffer_limits"):
+        transport.set_read_buffer_limits(1, 0)
+
+
 class Exchange(asyncio.Protocol):
     """Collects bytes until `successor` takes over."""
 
@@ -90,6 +99,7 @@ class Exchange(asyncio.Protocol):
         self.transport, _ = await loop.create_connection(
             lambda: self, *address_of(proxy or route.url), ssl=first_tls
         )
+        _hold_back_the_end(self.transport)
         with suppress(OSError):  # the server may have hung up already
             tune_socket(self.transport.get_extra_info("socket"))
         if proxy is not None:
@@ -99,6 +109,7 @@ class Exchange(asyncio.Protocol):
                 self.transport = await loop.start_tls(
                     self.transport, self, tls, server_hostname=host
                 )
+                _hold_back_the_end(self.transport)
 
     async def _tunnel(self, proxy: SplitResult, authority: str) -> None:
         lines = [f"CONNECT {authority} HTTP/1.1", f"Host: {authority}"]

@@ -15,12 +15,13 @@ class _Line(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     data: str | None = None
     base64: str | None = None
     binary: bool = False
+    inherits_id: bool = False
 
 
 def recorded(frame: Frame) -> bytes:
     """The frame's line, with secrets masked."""
     line = _Line(frame.event and mask(frame.event), frame.id and mask(frame.id))
-    line.binary = frame.binary
+    line.binary, line.inherits_id = frame.binary, frame.inherits_id
     try:
         line.data = mask(frame.data.decode())
     except UnicodeDecodeError:
@@ -39,10 +40,11 @@ def read_recording(lines: Iterable[bytes]) -> Iterator[Frame]:
 def _frame(text: bytes) -> Frame:
     try:
         line = msgspec.json.decode(text, type=_Line)
+        about = (line.event, line.id, line.binary, line.inherits_id)
         if line.data is not None:
-            return Frame(line.data.encode(), line.event, line.id, line.binary)
+            return Frame(line.data.encode(), *about)
         if line.base64 is not None:
-            return Frame(b64decode(line.base64, validate=True), line.event, line.id, line.binary)
+            return Frame(b64decode(line.base64, validate=True), *about)
     except (msgspec.DecodeError, ValueError, RecursionError):
         pass
     return Frame(text)

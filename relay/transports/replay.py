@@ -42,7 +42,8 @@ class Replay(Connection):
             self._next = error
         if isinstance(self.route.request, SseRequest):
             self.last_id = self.last_id if frame.id is None else frame.id
-            frame = Frame(frame.data, frame.event or "message", self.last_id)
+            inherits = frame.inherits_id or frame.id != self.last_id
+            frame = Frame(frame.data, frame.event or "message", self.last_id, False, inherits)
         if len(frame.data) > self.route.options.max_frame_size:
             self._intake.malformed(frame.data, "larger than max_frame_size")
             return []

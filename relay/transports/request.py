@@ -114,7 +114,7 @@ class SseRequest(Request):
     body: Any = None
     """A structure goes as JSON, and a string as it is."""
     json_lines: bool = False
-    """Take a `data:` line that is a whole JSON object at once, with no blank line after it."""
+    """Take a line that is one JSON object at once, with or without `data:` or a blank line."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -67,9 +67,8 @@ class SseConnection(Connection):
         async with aclosing(_body(self._response)) as chunks:
             async for chunk in chunks:
                 start = start or chunk
-                lines, last_id = parser.lines, parser.last_id
                 frames = parser.feed(chunk)
-                if parser.lines != lines or parser.last_id != last_id:
+                if chunk:  # a comment or part of an event is a sign of life
                     self._put(frames)
                 if frames:
                     start = b":"
@@ -190,7 +189,8 @@ async def connect(route: Route, intake: Intake) -> AsyncIterator[Connection]:
             headers = dict(response.headers)
             raise Refused(response.status_code, headers, await _start_of_body(response))
         content_type = response.headers.get("content-type", "").partition(";")[0].strip().lower()
-        if content_type != "text/event-stream":
+        plain_lines = request.json_lines and content_type == "application/x-ndjson"
+        if content_type != "text/event-stream" and not plain_lines:
             what = excerpt(content_type, 80) or "no Content-Type"
             raise _not_a_stream(intake, what, await _start_of_body(response))
 

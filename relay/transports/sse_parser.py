@@ -33,7 +33,6 @@ class SseParser:
         """`None` until this stream gives one, so that a stored cursor is not wiped."""
         self.retry: float | None = None
         """The seconds that `retry:` last asked for."""
-        self.lines = 0
         self.skipped = 0
         """The bytes dropped so far from an oversize event that has not ended."""
         self._limit = limit
@@ -48,13 +47,13 @@ class SseParser:
         self._data: bytes | bytearray | None = None
         self._event = "message"
         self._id: str | None = None
+        self._id_used = False
 
     def feed(self, chunk: bytes) -> list[Frame]:
         chunk = self._normalize(chunk)
         frames: list[Frame] = []
         *lines, rest = chunk.split(b"\n")
         if lines:
-            self.lines += len(lines)
             if self._in_long_line:
                 del lines[0]
                 self._in_long_line = False
@@ -90,11 +89,13 @@ class SseParser:
         longest, limit, json_lines = self._longest_line, self._limit, self._json_lines
         for line in lines:
             if not line:
-                self.last_id = self._id
+                self.last_id = last_id = self._id
                 if self._data is not None:
-                    frames.append(Frame(bytes(self._data), self._event, self._id))
+                    frames.append(
+                        Frame(bytes(self._data), self._event, last_id, False, self._id_used)
+                    )
                     self._data = None
-                self._event, self._dropping = "message", False
+                self._event, self._dropping, self._id_used = "message", False, last_id is not None
                 continue
             if len(line) > longest:
                 self._drop_line(line)
@@ -102,16 +103,26 @@ class SseParser:
             name, _, value = line.partition(b":")
             value = value.removeprefix(b" ")
             if name != b"data":
-                self._set(name, value)
+                if not json_lines or name[:1] != b"{":
+                    self._set(name, value)
+                elif len(line) <= limit:  # if it is broken, the rules say so
+                    self._take_json_line(line, frames)
+                else:
+                    self._oversize(line[:_SAMPLE])
             elif json_lines and len(value) <= limit and _is_json_object(value):
-                if self._data is not None:  # a broken line must not swallow those after it
-                    frames.append(Frame(bytes(self._data), self._event, self.last_id))
-                self._data, self._dropping, self.last_id = None, False, self._id
-                frames.append(Frame(value, self._event, self._id))
+                self._take_json_line(value, frames)
             elif self._data is None and len(value) <= limit and not self._dropping:
                 self._data = value
             elif not self._dropping:
                 self._append(value)
+
+    def _take_json_line(self, line: bytes, frames: list[Frame]) -> None:
+        if self._data is not None:  # a broken line must not swallow those after it
+            inherits = self.last_id is not None
+            frames.append(Frame(bytes(self._data), self._event, self.last_id, False, inherits))
+        self._data, self._dropping, self.last_id = None, False, self._id
+        frames.append(Frame(line, self._event, self._id, False, self._id_used))
+        self._id_used = self._id is not None
 
     def _append(self, value: bytes) -> None:
         if self._data is None or len(self._data) + 1 + len(value) > self._limit:
@@ -125,7 +136,7 @@ class SseParser:
         if len(value) > MAX_CURSOR:
             return
         if name == b"id" and b"\0" not in value:
-            self._id = value.decode(errors="replace")
+            self._id, self._id_used = value.decode(errors="replace"), False
         elif name == b"event":
             self._event = value.decode(errors="replace") or "message"
         elif name == b"retry" and value.isdigit() and len(value) < 16:

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
 
 from websockets.client import ClientProtocol
 from websockets.extensions.permessage_deflate import enable_client_permessage_deflate
@@ -59,15 +59,16 @@ class WebSocketConnection(Connection, asyncio.Protocol):
         if self._end is not None:
             return
         frames: list[Frame] = []
+        unfinished = self._reader.unfinished
         try:
             self._reader.read(frames)
         except Violation as violation:
             self._protocol.fail(1002)
             self.end(Retry(f"the server broke the WebSocket protocol: {violation}"))
-        if frames:
+        if frames or self._reader.unfinished != unfinished:  # a growing message is a sign of life
             self._put(frames)
         self._flush()
-        if self._reader.skipped > self._skip_limit:
+        if self._reader.unfinished > self._skip_limit:
             self.end(Retry("the server sent a message that does not end"))
         if self._lost is not None and not self._reader.busy:
             self.end(self._lost)
@@ -89,6 +90,16 @@ class WebSocketConnection(Connection, asyncio.Protocol):
     def _read_on(self) -> None:
         self._scheduled = False
         self._read()
+
+    def unread(self) -> Iterator[tuple[list[Frame], str | None]]:
+        self.end(Closed(1000))
+        yield from super().unread()
+        while self._reader.busy:
+            frames: list[Frame] = []
+            self._reader.busy = False
+            with suppress(Violation):
+                self._reader.read(frames)
+            yield frames, None
 
     def _taken(self) -> None:
         self._pace()

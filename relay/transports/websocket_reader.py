@@ -35,8 +35,8 @@ class MessageReader:
     ) -> None:
         self.busy = False
         """Whether `read` stopped early, to let others run, and should be called again."""
-        self.skipped = 0
-        """The bytes dropped so far from an oversize message that has not ended."""
+        self.unfinished = 0
+        """The bytes so far, kept or dropped, of a message that has not ended."""
         self._limit = limit
         self._control = control
         self._oversize = oversize
@@ -131,7 +131,7 @@ class MessageReader:
             piece = self._buffer[self._position : self._position + self._remaining]
             self._position += len(piece)
             self._remaining -= len(piece)
-            self.skipped += len(piece) * self._dropping
+            self.unfinished += len(piece)
             if not self._compressed:
                 self._keep(piece)
             else:
@@ -148,7 +148,7 @@ class MessageReader:
             if self._inflater is not None and self._inflater.eof:
                 self._inflater = zlib.decompressobj(-15)
             self._message.clear()
-            self._opcode, self._dropping, self.skipped = None, False, 0
+            self._opcode, self._dropping, self.unfinished = None, False, 0
         return True
 
     def _inflate(self, deflated: bytes) -> None:

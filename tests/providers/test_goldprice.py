@@ -3,10 +3,13 @@ import json
 import pytest
 
 from relay import Fatal, Retry
+from relay.testing.feeds import SseFeed, Wire
 from relay.testing.frames import run_frames
 from relay_plugins.goldprice import Goldprice
 from tests.providers.simulators import goldprice as simulated
 from tests.providers.simulators.goldprice import TIME, XAG, XAU, error, tick
+from tests.support.generic_sources import running
+from tests.support.waiting import eventually
 
 both_transports = pytest.mark.parametrize("transport", ["websocket", "sse"])
 WELCOME = {"type": "welcome", "tier": "realtime", "limits": {"max_symbols": 8}}
@@ -220,3 +223,13 @@ async def test_a_refused_symbol_is_mended_on_the_open_socket(server, connect):
     assert await client.reconfigure(symbols=[XAU, XAG])
     await client.until(lambda: server.channels == {XAU, XAG})
     assert client.warnings == []
+
+
+@pytest.mark.parametrize("content_type", ["text/event-stream", "application/x-ndjson"])
+async def test_bare_json_lines_are_ticks(content_type):
+    lines = b'{"symbol":"XAU-USD-SPOT","price":"1.5"}\n{"symbol":\n'
+    with SseFeed([Wire(lines)], headers={"Content-Type": content_type}) as feed:
+        options = Goldprice.Options(api_key="gold-key", transport="sse", base_url=feed.base_url)
+        async with running(Goldprice(options)) as intake:
+            await eventually(lambda: intake.items and intake.malformed_frames)
+    assert [item.data["price"] for item in intake.items] == ["1.5"]

@@ -143,7 +143,7 @@ def test_a_reply_keeps_json_types_and_cannot_be_forged():
 
 
 @pytest.mark.parametrize(("action", "error"), [("fatal", Fatal), ("reconnect", Retry)])
-async def test_items_before_an_ending_frame_in_the_same_read_are_emitted(action, error):
+async def test_items_around_an_ending_frame_in_the_same_read_are_emitted(action, error):
     intake = RecordingIntake()
     rule = {"match": {"e": {"exists": True}}, "action": action, "message": "refused: {e}"}
     session = Session(Rules.of(frames=rule), intake)
@@ -152,7 +152,7 @@ async def test_items_before_an_ending_frame_in_the_same_read_are_emitted(action,
         await session.receive(
             [Frame(b"1", id="a"), Frame(b'{"e":"no\\n"}'), Frame(b"2", id="b")], "b"
         )
-    assert (data_of(intake), intake.cursor) == ([1], "a")
+    assert (data_of(intake), intake.cursor) == ([1, 2], "b")
 
 
 def test_an_array_is_read_to_its_end_before_reconnecting():

@@ -10,10 +10,11 @@ from pydantic import ValidationError
 
 from relay import Fatal, Frame, Item, Provider, Rules, Session, SseRequest, WebSocketRequest
 from relay.rules.spec import Resume
-from relay.testing.feeds import Close, Expect, Refuse, WebSocketFeed
+from relay.testing.feeds import Close, Expect, Refuse, SseFeed, WebSocketFeed
 from relay.testing.frames import run_frames
+from relay.transports.recording import read_recording, recorded
 from relay.transports.route import Route
-from tests.support.generic_sources import data_of, running, source_for
+from tests.support.generic_sources import data_of, running, source_for, sse, to_the_end
 from tests.support.waiting import eventually
 
 
@@ -165,3 +166,49 @@ def test_which_proxy_the_environment_names(url, proxy, monkeypatch):
     source = source_for(url)
     found = Route(source.request(), source.options, Resume(), None).proxy()
     assert (found and found.hostname) == proxy
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        lambda topic, key: {"topic": topic, "login": [{"token": key}]},
+        lambda topic, key: f'{{"topic": "{topic}", "api_key": "{key}"}}',
+        lambda topic, key: f"topic={topic}&token={key}",
+    ],
+)
+def test_upstream_changes_with_the_body_but_not_with_a_credential_in_it(body):
+    def upstream(topic, key):
+        return source_for("http://a.test/", body=body(topic, key)).upstream()
+
+    assert upstream("a", "old-key") == upstream("a", "new-key") != upstream("b", "new-key")
+
+
+@pytest.mark.parametrize("url", ["http://a.test/", "ws://a.test/"])
+def test_upstream_changes_with_what_the_cursor_means(url):
+    def upstream(cursor, carrier="from"):
+        return source_for(url, cursor=cursor, resume={"query": carrier}).upstream()
+
+    assert len({upstream("{seq}"), upstream("{time}"), source_for(url).upstream()}) == 3
+    assert upstream("{seq}") == upstream("{seq}", "since")
+
+
+def test_a_stored_cursor_is_cleared_before_connecting_when_resume_is_off():
+    assert sse([Refuse(503)], cursor_was="7", resume={"enabled": False}).cursor is None
+    assert sse([Refuse(503)], cursor_was="7").cursor == "7"
+
+
+@pytest.mark.parametrize("split_arrays", [False, True])
+async def test_an_inherited_id_is_missing_for_dedupe_alone(split_arrays):
+    script = [Frame(b"[1]", id="a"), Frame(b"[2]"), Frame(b"[1]", id="a"), Close()]
+    options = {"dedupe": "{$id}", "frames": {"key": "{$id}"}, "split_arrays": split_arrays}
+    with SseFeed(script) as feed:
+        live, _ = await to_the_end(feed.url, **options)
+    for intake in (live, sse(script, **options)):
+        assert [item.dedupe for item in intake.items] == ["a", None, "a"]
+        assert [item.key for item in intake.items] == ["a", "a", "a"]
+
+
+def test_a_recording_keeps_an_id_inherited():
+    frames = read_recording([recorded(Frame(b"1", id="a", inherits_id=True))])
+    [item] = sse(frames, dedupe="{$id}").items
+    assert (item.dedupe, item.cursor) == (None, "a")

@@ -89,3 +89,23 @@ def test_json_lines_need_no_blank_line():
         b'{\n"a":3}',
     ]
     assert len(parse([b'data: {"a":1}\n'], json_lines=True)[0]) == 1
+
+
+@pytest.mark.parametrize("cut", [lambda data: [data], bytewise])
+def test_json_lines_need_no_data_prefix(cut):
+    stream = b'{"a":1}\r\n{"cut\n{"big":"%b"}\n: beat\ndata: {"a":2}\n{}\n' % (b"x" * 200)
+    events, dropped, *_ = parse(cut(stream), limit=100, json_lines=True)
+    assert ([data for _, data, _ in events], dropped) == (
+        [b'{"a":1}', b'{"cut', b'{"a":2}', b"{}"],
+        1,
+    )
+    assert parse([b'{"a":1}\n\n'])[0] == []
+
+
+@pytest.mark.parametrize("json_lines", [False, True])
+def test_an_event_says_whether_it_inherits_its_id(json_lines):
+    blocks = [b"", b"id: 1\n", b"", b"id: 1\n", b"id: 2\n\n"]
+    stream = b"".join(block + b"data: {}\n\n" for block in blocks)
+    frames = SseParser(100, print, json_lines=json_lines).feed(stream)
+    assert [frame.id for frame in frames] == [None, "1", "1", "1", "2"]
+    assert [frame.inherits_id for frame in frames] == [False, False, True, False, True]
