@@ -19,7 +19,9 @@ from .mqtt_link import HungUp, Link, WebSocketLink
 from .mqtt_paho import Codec, Login, reason_text
 
 CONNECT_TIMEOUT = 15.0
-WINDOW = 256
+WINDOW = 1024
+# With this many in flight the broker has work to do, and its receipts can be left to gather.
+_BUSY = 128
 _LARGEST_PACKET = 268_435_460
 _LARGEST_INCOMING = 65_536
 _WRITE_AHEAD = 256 * 1024
@@ -264,6 +266,8 @@ class Connection:
             self._flush()
         elif self._in_flight or self._pings:
             self._link.hurry()
+        if len(self._in_flight) > _BUSY:
+            self._link.rest()
         if self._accepted and not self._in_flight:
             self._wake()
 

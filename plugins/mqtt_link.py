@@ -11,6 +11,7 @@ from relay import Retry, Tls, explain, tune_socket
 from .mqtt_address import Address
 
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+_REST = 0.002
 
 
 class HungUp(Retry):
@@ -23,6 +24,7 @@ class Link(asyncio.Protocol):
         self._lost = lost
         self._transport: asyncio.Transport | None = None
         self._socket: Any = None
+        self._resting = False
 
     async def open(self, address: Address, tls: Tls) -> None:
         try:
@@ -72,6 +74,18 @@ class Link(asyncio.Protocol):
         if _QUICKACK and self._transport and not self._transport.is_closing():
             with suppress(OSError):
                 self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+
+    def rest(self) -> None:
+        """Stop reading for a moment: waking for each four-byte receipt costs both ends."""
+        if self._transport and not self._transport.is_closing() and not self._resting:
+            self._resting = True
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_later(_REST, self._read_again)
+
+    def _read_again(self) -> None:
+        self._resting = False
+        if self._transport and not self._transport.is_closing():
+            self._transport.resume_reading()
 
     def abort(self) -> None:
         if self._transport:

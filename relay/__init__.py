@@ -6,7 +6,7 @@ from relay.api.explain import excerpt, explain
 from relay.api.hooks import hookimpl
 from relay.api.options import Options, Secret, Tls
 from relay.api.secrets import keep_secret
-from relay.api.serving import Client, History, ServedSink
+from relay.api.serving import Chunk, Client, History, ServedSink
 from relay.api.sink import Format, Sink, SinkContext
 from relay.api.sockets import tune_socket
 from relay.api.source import Intake, Source, Transform
@@ -25,6 +25,7 @@ from relay.transports.request import Request, SseRequest, WebSocketRequest
 __all__ = [
     "MISSING",
     "Body",
+    "Chunk",
     "Client",
     "Duration",
     "Event",

@@ -67,7 +67,7 @@ class Source(ABC):
         reconnect: Backoff = Field(default_factory=Backoff)
         """How long to wait between connections."""
         idle_timeout: Interval | None = None
-        """Reconnect when no frame or comment has come for this long."""
+        """Reconnect when no frame, part of one or comment has come for this long."""
         stale_after: Interval | None = None
         """Become `stale` when no event has come for this long."""
         reconnect_when_stale: bool = False

@@ -18,7 +18,7 @@ Exit codes:
   0   stopped on request
   65  the journal is damaged, or from a newer relay
   74  the state directory is locked or cannot be written
-  78  the config has errors
+  78  the config has errors, or a live node of the cluster has this name
 
 \b
 Example:

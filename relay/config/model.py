@@ -124,8 +124,8 @@ class ClusterSettings(NatsOptions):
     """The key-value bucket. Nodes that share it share their sources."""
     node: str = Field(default_factory=socket.gethostname, pattern=r"^[A-Za-z0-9_.-]+$")
     """This node's name. By default, the host name."""
-    lease: Interval = 10.0
-    """How long a silent node keeps its sources."""
+    lease: Interval = Field(default=10.0, ge=1)
+    """How long a silent node keeps its sources. At least 1s."""
     replicas: int = Field(default=1, ge=1, le=5)
     """How many NATS servers hold the bucket, when relay creates it."""
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from relay.api.explain import explain
 from relay.api.serving import ServedSink
-from relay.config.errors import EXIT_CONFIG, ConfigError
+from relay.config.errors import ConfigError, Problem
 from relay.config.model import Config
 from relay.daemon import status
 from relay.daemon.commands import Commands
@@ -99,8 +99,7 @@ class Daemon:
 
     def _exit_if_refused(self) -> None:
         if (cluster := self.supervisor.cluster) and cluster.refusal:
-            log.error("%s", cluster.refusal)
-            raise SystemExit(EXIT_CONFIG)
+            raise ConfigError([Problem(cluster.refusal)])
 
     async def _drain(self) -> None:
         timeout = self.config.shutdown_timeout

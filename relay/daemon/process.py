@@ -45,6 +45,9 @@ def run_daemon(config_file: Path) -> int:
             loop.run_until_complete(_serve(files, config))
         summarize_repeats(all_now=True)
         log.info("stopped")
+    except ConfigError as error:
+        log.error("%s", error)
+        code = EXIT_CONFIG
     except JournalError as error:
         log.error("%s", error)
         refused = isinstance(error, JournalCorrupt | JournalTooNew)

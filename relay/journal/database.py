@@ -42,10 +42,11 @@ class Database:
         self.used = 0
         """Bytes of pages in use."""
         self.dedupe_runs = 0
+        self.wal_limit = 64 * 1024
         self.dead: dict[str, int] = {}
         """Dead letters per sink. Replaced whole, since the event loop reads it."""
         self._connection: sqlite3.Connection | None = None
-        self._wal_limit = 0
+        self._applied_wal_limit = 0
 
     @contextmanager
     def session(self) -> Iterator[sqlite3.Connection]:
@@ -53,7 +54,7 @@ class Database:
         try:
             if self._connection is None:
                 self._connection = schema.connect(self.file)
-                self._wal_limit = 0
+                self._applied_wal_limit = 0
                 self.dead = dead_letters.count_by_sink(self._connection)
                 self.dedupe_runs = digest_runs.count(self._connection)
                 self._measure(self._connection)
@@ -117,8 +118,8 @@ class Database:
         with self.session() as sql:
             return digest_runs.read(sql, source)
 
-    def commit(self, wal_limit: int, *parts: Changes, delete_through: int = 0) -> None:
-        self._limit_wal(wal_limit)
+    def commit(self, *parts: Changes, delete_through: int = 0) -> None:
+        self._limit_wal(self.wal_limit)
         runs, dead = 0, self.dead
         with self.transaction() as sql:
             if delete_through:  # first, so that a full disk has room for the rest
@@ -132,10 +133,10 @@ class Database:
 
     def _limit_wal(self, size: int) -> None:
         with self.session() as sql:
-            if size != self._wal_limit:
+            if size != self._applied_wal_limit:
                 sql.execute(f"PRAGMA wal_autocheckpoint = {max(1, size // schema.PAGE_SIZE)}")
                 sql.execute(f"PRAGMA journal_size_limit = {2 * size}").fetchall()
-                self._wal_limit = size
+                self._applied_wal_limit = size
 
     def read(self, after: int, upto: int, size: int) -> list[Batch]:
         """The batches that hold the seqs following `after`: at least one, and about `size`."""
@@ -197,7 +198,7 @@ class Database:
                 batches.append((first, last, source))
                 left -= length + ROW_OVERHEAD
         if batches:
-            self.commit(size, progress, delete_through=batches[-1][1])
+            self.commit(progress, delete_through=batches[-1][1])
         return Pruned(batches, more=left <= 0)
 
     def shrink(self, max_size: int, step: int) -> bool:

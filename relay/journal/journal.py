@@ -28,7 +28,7 @@ from relay.journal.writer import LAZY, Writer
 log = logging.getLogger("relay.journal")
 T = TypeVar("T")
 
-READ_SIZE = 512 * 1024
+READ_SIZE = 256 * 1024
 _GAPS_KEPT = 100
 _MALFORMED_KEPT = 20
 _REMOVED_SOURCE_GRACE = 30 * 86_400_000

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("relay.journal")
 
 REMOVED_SINK_GRACE = 24 * 3600.0
-_LARGEST_COMMIT = 2 * 1024 * 1024
+_LARGEST_COMMIT = 1024 * 1024
+_LARGEST_WAL = 4 * 1024 * 1024
 # Delivered events never take the journal past the first mark, so the second means a backlog.
 _PRUNE_FROM = 0.75
 _WARN_FROM = 0.80
@@ -37,8 +38,13 @@ class Space:
 
     @property
     def commit_limit(self) -> int:
-        """The size of one transaction, which also bounds the WAL and what waits in memory."""
+        """The size of one transaction, which also bounds what waits in memory."""
         return min(self._journal.limits.max_size // 24, _LARGEST_COMMIT)
+
+    @property
+    def wal_limit(self) -> int:
+        """The size at which the WAL is copied into the file, which costs two more syncs."""
+        return min(self._journal.limits.max_size // 24, _LARGEST_WAL)
 
     @property
     def _capacity(self) -> int:

@@ -7,7 +7,7 @@ from itertools import islice
 
 from relay.journal.batch import Batch
 
-_MOST_BYTES = 3 * 1024 * 1024
+_MOST_BYTES = 2 * 1024 * 1024
 _MOST_BATCHES = 2048
 
 

@@ -131,7 +131,8 @@ class Writer:
 
     async def _write_until_it_works(self, changes: Changes) -> None:
         journal = self._journal
-        commit = partial(journal.database.commit, journal.space.commit_limit, changes)
+        journal.database.wal_limit = journal.space.wal_limit
+        commit = partial(journal.database.commit, changes)
         while True:
             try:
                 await self._write_with_progress(commit)

@@ -14,7 +14,7 @@ from relay.journal.dedupe import digest_of
 from relay.language.exact_json import as_text, decode_json, encode_json
 
 _EVENT_OVERHEAD = 64
-_LARGEST_BATCH = 1024 * 1024
+_LARGEST_BATCH = 128 * 1024
 
 
 def last_cursor(items: Sequence[Item]) -> str | None:

@@ -106,11 +106,18 @@ class Listener:
         if self._server:
             self._server.close()
         transports = [each.transport for each in self._http.connections if each.transport]
+
+        def cut_off() -> None:
+            for transport in transports:
+                transport.abort()
+
+        # Ours runs out first: aiohttp logs a traceback if a handler ends just as its own does.
+        deadline = asyncio.get_running_loop().call_later(GOODBYE_TIMEOUT, cut_off)
         self._http.pre_shutdown()
-        await self._http.shutdown(GOODBYE_TIMEOUT)
+        await self._http.shutdown(6 * GOODBYE_TIMEOUT)
         await asyncio.sleep(0)  # uvloop sends the last writes at the end of a turn
-        for transport in transports:
-            transport.abort()
+        deadline.cancel()
+        cut_off()
 
 
 def _explain_bind(error: OSError | ValueError) -> str:
