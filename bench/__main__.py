@@ -16,7 +16,7 @@ from bench.peers.scripts import CALIBRATION, SCRIPT
 from bench.plan import Plan
 from bench.report import markdown
 from bench.report.chart import chart
-from bench.report.machine import machine, versions
+from bench.report.machine import machine, processor_ticks, versions
 from bench.rig.relay_daemon import RELAY, RELAY_RAW
 from bench.rig.ticks import MOST
 from bench.sections import GROUPS, SECTIONS, THROUGHPUT
@@ -54,6 +54,7 @@ def main(
     WORK.mkdir(exist_ok=True)
 
     plan, began, host = Plan(runs, only, events, profile), time.monotonic(), machine()
+    before = processor_ticks()
     chosen = [name for given in sections or SECTIONS for name in GROUPS.get(given, [given])]
     print(markdown.LEGEND)
     tables = {}
@@ -62,6 +63,8 @@ def main(
         print(markdown.measurements(tables[name]), flush=True)
     print(markdown.targets(list(tables.values())))
     used = versions()
+    worked, stolen = (now - then for now, then in zip(processor_ticks(), before, strict=True))
+    host += f", {stolen / (worked + stolen):.0%} of the processor time asked for was stolen"
     print(f"Machine: {host}. Runs of each trial: {runs}.\n")
     print(f"Versions: {', '.join(f'{name} {number}' for name, number in used.items())}.")
 

@@ -17,6 +17,14 @@ from bench.rig.receivers import mosquitto_program, nats_program
 _PACKAGES = ("feed-relay", "websockets", "httpx", "nats-py", "paho-mqtt", "aiohttp", "uvloop")
 
 
+def processor_ticks() -> tuple[int, int]:
+    """The time that this machine's processors worked, and the time that its host withheld them."""
+    user, nice, system, _, _, irq, soft, stolen = map(
+        int, Path("/proc/stat").read_text().split()[1:9]
+    )
+    return user + nice + system + irq + soft, stolen
+
+
 def machine() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1024**3

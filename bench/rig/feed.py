@@ -26,6 +26,10 @@ def _sse_event(payload: bytes) -> bytes:
     return b"data: " + payload + b"\n\n"
 
 
+def _sse_chunk(payload: bytes) -> bytes:
+    return b"%x\r\n%b\r\n" % (len(event := _sse_event(payload)), event)
+
+
 def _read_frame(reader: BinaryIO) -> tuple[int, bytes]:
     if len(header := reader.read(2)) < 2:
         return _CLOSE, b""
@@ -49,8 +53,9 @@ class _Client:
 class Feed:
     """`/v1/stream` waits for goldprice's login. Any other path sends ticks without being asked."""
 
-    def __init__(self, transport: str) -> None:
-        self._encode = _frame if transport == "websocket" else _sse_event
+    def __init__(self, transport: str, chunked: bool = False) -> None:
+        self._encode = _frame if transport == "websocket" else _sse_chunk if chunked else _sse_event
+        self._framing = b"Transfer-Encoding: chunked" if chunked else b"Connection: close"
         self._listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
         self._clients: list[_Client] = []
         self._writes: list[bytes] = []
@@ -121,7 +126,7 @@ class Feed:
             else:
                 client.send(
                     b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n"
-                    b"Connection: close\r\n\r\n"
+                    b"%b\r\n\r\n" % self._framing
                 )
                 self._clients.append(client)
                 reader.read()

@@ -9,10 +9,12 @@ class Route(NamedTuple):
     title: str
     transport: Literal["websocket", "sse"]
     destination: Literal["nats", "jetstream", "mqtt", "webhook", "webhook-batch", "sse"]
+    chunked: bool = False
 
 
 NATS = Route("WebSocket to core NATS", "websocket", "nats")
-SSE_NATS = Route("SSE to core NATS", "sse", "nats")
+SSE_NATS = Route("SSE to core NATS, chunked", "sse", "nats", chunked=True)
+SSE_PLAIN_NATS = Route("SSE to core NATS, not chunked", "sse", "nats")
 MQTT = Route("WebSocket to MQTT QoS 1", "websocket", "mqtt")
 JETSTREAM = Route("WebSocket to JetStream", "websocket", "jetstream")
 WEBHOOK = Route("WebSocket to a webhook", "websocket", "webhook")

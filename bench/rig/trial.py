@@ -73,7 +73,7 @@ class Trial:
         self._contender.install()
         enter = self._stack.enter_context
         folder = enter(scratch_folder())
-        self.feed: Feed = enter(in_own_process(Feed, self._route.transport))
+        self.feed: Feed = enter(in_own_process(Feed, self._route.transport, self._route.chunked))
         self.wiring = Wiring(self._route, self.feed.port(), free_port(), folder)
         served = self._route.destination == "sse"
         if not (served or self._receiver_down):

@@ -10,19 +10,20 @@ from bench.rig.routes import NATS
 from bench.rig.trial import Trial
 
 _SLOW, _FAST = 4, 1_000
-_INTERVAL = 5
-_SECONDS = 3 * _INTERVAL - 0.5  # the last tick just makes the third commit
+_INTERVAL = 10
+_SECONDS = 2 * _INTERVAL - 0.5  # the last tick just makes the second commit
 _WRITTEN = "bytes written per event"
 
 
 def run(plan: Plan) -> Table:
     table = Table(
         "Disk writes",
-        f"`write_bytes` of /proc/PID/io over {_SECONDS:g} s of {NATS.title}, with the four cases "
+        f"`write_bytes` of /proc/PID/io over {_SECONDS:g} s of {NATS.title}, with the five cases "
         "running at once. It leaves out the filesystem's own records, and checkpoints of the WAL "
         "that fall later.",
     )
     cases = [(rate, interval) for rate in (_SLOW, _FAST) for interval in (0, _INTERVAL)]
+    cases.insert(1, (_SLOW, _INTERVAL // 2))
     for _ in range(plan.runs):
         with ThreadPoolExecutor(len(cases)) as pool:
             trials = {_row(*case): pool.submit(_measure, *case) for case in cases}

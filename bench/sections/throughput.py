@@ -39,6 +39,13 @@ RACES = {
         100_000,
         (SCRIPT,),
         (Goal(SCRIPT, 1, 2),),
+        "Each event is one HTTP chunk, as from a server that flushes after each.",
+    ),
+    "sse-plain": Race(
+        routes.SSE_PLAIN_NATS,
+        100_000,
+        (SCRIPT,),
+        (Goal(SCRIPT, 1, 2),),
         "The response has no chunked encoding.",
     ),
     "mqtt": Race(

@@ -23,6 +23,7 @@ from relay.transports.connection import (
     network_fault,
     skip_limit,
 )
+from relay.transports.http_body import CutOff, raw_body
 from relay.transports.request import SseRequest
 from relay.transports.route import REDIRECTS, Route
 from relay.transports.sse_parser import SseParser
@@ -52,11 +53,10 @@ class SseConnection(Connection):
         """Runs as its own task, so that the many HTTP chunks of one read make one batch."""
         try:
             await self._read()
+        except CutOff:
+            self.end(Retry("the stream was cut off"))
         except (*_NETWORK_ERRORS, ValueError) as error:
-            cut = isinstance(error, httpx.RemoteProtocolError) and "peer closed" in str(error)
-            self.end(
-                Retry("the stream was cut off") if cut else network_fault("the stream broke", error)
-            )
+            self.end(network_fault("the stream broke", error))
         except Exception as error:
             self.end(error)
 
@@ -100,14 +100,14 @@ async def _body(response: httpx.Response) -> AsyncGenerator[bytes]:
     if method is None and encoding in ("br", "zstd"):
         raise ValueError(f"the server compresses with {encoding}, which relay cannot read")
     inflater = Inflater(method) if method else None
-    async for chunk in response.aiter_raw():
+    async for chunk in raw_body(response):
         for piece in inflater.pieces(chunk) if inflater else (chunk,):
             yield piece
 
 
 async def _start_of_body(response: httpx.Response) -> bytes:
     body = b""
-    with suppress(*_NETWORK_ERRORS, ValueError):
+    with suppress(*_NETWORK_ERRORS, CutOff, ValueError):
         async with asyncio.timeout(ERROR_BODY_WAIT), aclosing(_body(response)) as chunks:
             async for chunk in chunks:
                 body += chunk
