@@ -22,8 +22,7 @@ class EventFormat(Format):
 
     name = "event"
 
-    def encode(self, event: Event) -> bytes:
-        return event.to_json()
+    encode = staticmethod(Event.to_json)  # type: ignore[assignment]
 
 
 class DataFormat(Format):

@@ -17,8 +17,8 @@ from bench.rig.receivers import receiver
 from bench.rig.relay_daemon import Relay
 from bench.rig.routes import Route
 
-_LOST_AFTER = 8.0
-"""With no new tick for this many seconds, the rest count as lost."""
+_LOST_AFTER = 12.0
+"""With no new tick for this many seconds, the rest count as lost. It exceeds every interval."""
 
 
 @contextmanager

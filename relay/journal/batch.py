@@ -1,6 +1,7 @@
 """A batch: consecutive events of one source, stored as one row."""
 
 from itertools import repeat
+from operator import is_
 from typing import NamedTuple
 
 import msgspec
@@ -10,7 +11,7 @@ from relay.api.times import from_milliseconds
 
 ROW_OVERHEAD = 64
 
-_encode = msgspec.msgpack.Encoder().encode
+_encode = msgspec.msgpack.Encoder(enc_hook=str).encode  # for a subclass of str
 _decode = msgspec.msgpack.Decoder(
     tuple[
         list[str], list[str], list[str | None], list[str | None], list[int], list[int], list[bytes]
@@ -29,10 +30,15 @@ class Columns(NamedTuple):
     raw: list[bytes]
 
     def pack(self) -> bytes:
+        count = len(self.ids)
+        if self.data[0] != self.raw[0] and not any(map(is_, self.raw, self.raw[1:])):
+            # Nothing looks shared, and hashing every text to make sure would cost more.
+            places = list(range(2 * count))
+            return _encode((*self[:4], places[:count], places[count:], self.data + self.raw))
         texts: dict[bytes, int] = {}
         data = [texts.setdefault(text, len(texts)) for text in self.data]
         raw = [texts.setdefault(text, len(texts)) for text in self.raw]
-        return _encode((self.ids, self.types, self.keys, self.times, data, raw, list(texts)))
+        return _encode((*self[:4], data, raw, list(texts)))
 
 
 class Batch(NamedTuple):

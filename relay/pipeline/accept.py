@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from types import NoneType
 
 from msgspec.structs import replace
@@ -31,14 +32,14 @@ class Acceptor:
         self._state = state
         self._refuse = refuse
         # Random, so that ids stay unique across restarts and a wiped state directory.
-        self._id_prefix = os.urandom(8).hex()
+        self._id_prefix = os.urandom(8).hex() + "-"
         self._ids_made = 0
 
     def prepare(self, items: Sequence[Item]) -> Iterator[tuple[Sequence[Item], list[bytes]]]:
         """The storable items with their data as JSON, in parts that suit the journal's size."""
         items, data = self._encode(items)
         size = sum(map(len, data)) + _EVENT_OVERHEAD * len(items)
-        size += sum(map(len, {item.raw or b"" for item in items}))
+        size += sum([len(raw) for raw, _ in groupby([item.raw for item in items]) if raw])
         limit = min(self._journal.space.commit_limit, _LARGEST_BATCH)
         step = max(1, len(items) * limit // max(size, 1))
         start = 0
@@ -72,7 +73,7 @@ class Acceptor:
         state = self._state
         first, self._ids_made = self._ids_made, self._ids_made + len(items)
         prefix = self._id_prefix
-        ids = [f"{prefix}-{number}" for number in range(first, self._ids_made)]
+        ids = [f"{prefix}{number}" for number in range(first, self._ids_made)]
         digests = bytearray()
         if any([item.dedupe is not None for item in items]):  # noqa: C419 - a list is faster
             fresh = []
@@ -111,12 +112,11 @@ class Acceptor:
 
 def _plainly_storable(items: Sequence[Item], data: list[bytes]) -> bool:
     """Plugins are not type-checked, and a wrong type in the journal could never be read back."""
-    "".join([item.type for item in items]).encode()
-    "".join([item.key for item in items if item.key is not None]).encode()
+    names = {item.type for item in items} | {item.key for item in items if item.key is not None}
+    "".join(names).encode()
     text = b"".join(data)
     return (
-        {type(item.type) for item in items} <= {str}
-        and {type(item.key) for item in items} <= {str, NoneType}
+        all(type(name) is str for name in names)
         and {type(item.raw) for item in items} <= {bytes, NoneType}
         and b"NaN" not in text  # a Decimal is written as it prints
         and b"Infinity" not in text

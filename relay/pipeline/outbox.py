@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import lru_cache
 from itertools import groupby
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -23,6 +24,8 @@ _QUEUE_BYTES = 4 * 1024 * 1024
 _ENCODED_AT_ONCE = 256
 _RETRIED_AT_ONCE = 200
 _SAVE_PAUSE_PER_EVENT = 50e-6
+
+_received = attrgetter("event.received")
 
 
 @lru_cache(maxsize=64)
@@ -253,7 +256,7 @@ class Outbox:
             return
         self._changed = True
         kept = []
-        for _, group in groupby(self.queue, lambda message: message.event.received):
+        for _, group in groupby(self.queue, _received):
             messages = list(group)
             if not self._expired(messages[0].event):
                 kept += messages
@@ -270,18 +273,21 @@ class Outbox:
         """Account for the acknowledged and rejected among the first `count` messages."""
         self._changed = True
         front = self.queue[:count]
-        done = [message for message in front if message.settled]
-        self.queue[: len(front)] = [message for message in front if not message.settled]
-        delivered = [message for message in done if message.rejection is None]
+        done = delivered = [m for m in front if m.settled and m.rejection is None]
+        if len(delivered) < len(front):
+            done = [message for message in front if message.settled]
+            self.queue[: len(front)] = [message for message in front if not message.settled]
+        else:
+            del self.queue[:count]
         if len(delivered) < len(done):
             self._bury([message for message in done if message.rejection is not None])
         if self._retried:
             self._settled_letters += [self._retried.pop(m) for m in done if m in self._retried]
         if delivered:
             self._health.events.add(len(delivered))
-            for _, group in groupby([m.event for m in delivered], lambda event: event.received):
-                events = list(group)
-                self._health.latency.observe(self.age(events[0]), len(events))
+            for _, group in groupby(delivered, _received):
+                messages = list(group)
+                self._health.latency.observe(self.age(messages[0].event), len(messages))
 
     def _bury(self, messages: Sequence[Message]) -> None:
         for message in messages:
