@@ -66,7 +66,7 @@ class Chaos:
         ]
 
     def let_events_flow(self):
-        goal = self.daemon.status()["journal"]["head"] + self.random.randint(1, 120)
+        goal = self.daemon.status()["journal"]["head"] + self.random.randint(5, 40)
         self.daemon.wait_status(lambda status: status["journal"]["head"] >= goal)
 
     def run(self):
@@ -74,6 +74,8 @@ class Chaos:
         while self.done["kill_relay"] < KILLS:
             turns = turns or self.random.sample(self.faults, len(self.faults))
             fault = turns.pop()
+            # Or the fault could be over before relay has connected to what it breaks.
+            self.daemon.wait_live()
             steps = fault()
             next(steps)
             self.let_events_flow()
@@ -86,6 +88,9 @@ class Chaos:
                 self.kill_relay()
             self.done[fault.__name__] += 1
 
+    def wait_until_noticed(self, sink):
+        self.daemon.wait_status(lambda status: status["sinks"][sink]["error"])
+
     def kill_relay(self):
         self.daemon.kill()
         self.daemon.start()
@@ -93,6 +98,7 @@ class Chaos:
 
     def restart_mosquitto(self):
         self.to.mosquitto.kill()
+        self.wait_until_noticed("mqtt")
         wait_for(lambda: not self.to.subscriber.subscribed.is_set())
         yield
         # The broker forgets its subscriber, and would drop what came before it is back.
@@ -103,11 +109,13 @@ class Chaos:
 
     def restart_jetstream(self):
         self.to.jetstream.kill()
+        self.wait_until_noticed("jetstream")
         yield
         self.to.jetstream.start()
 
     def restart_webhook(self):
         self.to.webhook.kill()
+        self.wait_until_noticed("webhook")
         yield
         self.to.webhook.start()
 
@@ -150,7 +158,7 @@ def test_nothing_is_lost(relay, started, tmp_path):
 
     def publish():
         while not done.wait(0.01):
-            feed.publish(3)
+            feed.publish(1)
 
     publisher = threading.Thread(target=publish)
     publisher.start()

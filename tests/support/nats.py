@@ -65,10 +65,11 @@ class NatsReceiver:
 
     def stored(self, stream):
         """Every message that the stream holds now, in order."""
-        return self._run(self._read(stream, self.count(stream)))
+        count = self.count(stream)
+        return self._run(self._read(stream, count), PATIENCE + count / 500)
 
-    def _run(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(PATIENCE)
+    def _run(self, coroutine, timeout=PATIENCE):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(timeout)
 
     async def _connect(self):
         async def keep(message):
