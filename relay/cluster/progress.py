@@ -66,11 +66,11 @@ class Progress:
     def is_settled(self) -> bool:
         """Whether waiting for the sinks can improve the checkpoint no further."""
         no_resume = self._own.cursor is None and self._state.record.cursor is None
-        return self._stored.done() and (no_resume or self._state.last <= self._floor())
+        return self._stored.done() and (no_resume or self._state.last <= self._journal.settled)
 
     async def advance(self, timeout: float) -> None:
         """Move the checkpoint to what the sinks have settled, if the disk answers in time."""
-        state, floor = self._state, self._floor()
+        state, floor = self._state, self._journal.settled
         if self._sample[0] <= floor:
             # Delivered events may be pruned at once, and their cursors with them.
             if self._sample[0] > self._own.through:
@@ -92,7 +92,3 @@ class Progress:
             through = max(through, self._own.through)
             seen = self._own.seen if self.awaits_first_cursor else self._state.record.seen
             self._own = replace(self._own, cursor=cursor, through=through, seen=seen)
-
-    def _floor(self) -> int:
-        sinks = self._journal.sinks.values()
-        return self._journal.floor_of(sink for sink in sinks if sink.record.removed is None)

@@ -190,8 +190,8 @@ class Journal:
             self._save(changes, memories, LAZY)
 
     async def settled_cursor(self, name: str, after: int) -> tuple[int, str | None] | None:
-        """`floor`, and the source's cursor there. `None` if it has not moved since seq `after`."""
-        floor, state = self.floor_of(self._configured_sinks()), self.sources[name]
+        """`settled`, and the source's cursor there. `None` if it has not moved since `after`."""
+        floor, state = self.settled, self.sources[name]
         if state.last <= floor:
             return floor, state.record.cursor
         row = await self.call(partial(self.database.cursor_between, name, after, floor))
@@ -251,13 +251,18 @@ class Journal:
     def _configured_sinks(self) -> Iterable[SinkState]:
         return (sink for sink in self.sinks.values() if sink.record.removed is None)
 
-    def floor_of(self, sinks: Iterable[SinkState]) -> int:
+    def _floor_of(self, sinks: Iterable[SinkState]) -> int:
         return min((sink.record.floor for sink in sinks), default=self.head)
 
     @property
     def floor(self) -> int:
         """No sink owes anything up to this seq."""
-        return self.floor_of(self.sinks.values())
+        return self._floor_of(self.sinks.values())
+
+    @property
+    def settled(self) -> int:
+        """Like `floor`, without the sinks that have left the config."""
+        return self._floor_of(self._configured_sinks())
 
     # Reading
 
